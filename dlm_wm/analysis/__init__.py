@@ -1,0 +1,1 @@
+"""The paper's formulas and simulations, and how much text our detector needs."""

@@ -1,0 +1,1 @@
+"""Commit policies side by side on a real model."""

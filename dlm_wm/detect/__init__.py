@@ -1,0 +1,1 @@
+"""Reading the mark back. Nothing here imports torch."""

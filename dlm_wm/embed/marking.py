@@ -1,0 +1,38 @@
+"""How hard to mark, and for whom."""
+
+import warnings
+from dataclasses import dataclass
+
+from dlm_wm.embed.policies import POLICIES
+from dlm_wm.errors import WatermarkError, WatermarkWarning, check_choice, check_integer, check_number
+
+DEFAULT_POLICY = "none"
+DEFAULT_PACE = 1.1
+DEFAULT_PATIENCE = 2
+DEFAULT_BUDGET = 0.5
+
+
+@dataclass(frozen=True)
+class Marking:
+    policy: str = DEFAULT_POLICY
+    strength: float | None = None  # None lets the strength follow `pace`
+    pace: float = DEFAULT_PACE  # bits of evidence a token to aim for
+    patience: int = DEFAULT_PATIENCE
+    budget: float = DEFAULT_BUDGET  # extra steps, as a share of the schedule's own
+
+    def __post_init__(self) -> None:
+        check_choice("policy", self.policy, tuple(POLICIES))
+        if self.strength is not None:
+            check_number("strength", self.strength, 0, 1000)
+        check_number("pace", self.pace, 0, 5, exclusive=True)
+        check_integer("patience", self.patience, 0, 1000)
+        check_number("budget", self.budget, 0, 1000)
+        if self.strength == 0:
+            warnings.warn("Strength 0 turns the bias off: the text will carry no mark.", WatermarkWarning, stacklevel=4)
+
+    def require_no_policy(self, reason: str) -> None:
+        if self.policy != "none":
+            raise WatermarkError(
+                f"Policy {self.policy!r} masks positions again, but {reason}. Use policy 'none' here; for the other "
+                "policies use wm.hook in a masked-diffusion loop of your own, or wm.generate with a masked model."
+            )

@@ -1,0 +1,117 @@
+"""Our own masked-diffusion loop: block by block, the most confident masks first."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from dlm_wm.embed.denoiser import PADDING
+from dlm_wm.embed.drawing import draw, truncate
+from dlm_wm.embed.run import Run, Step
+from dlm_wm.embed.schedule import Schedule, extra_steps
+from dlm_wm.scheme.profiles import Sampling
+
+REPEAT_WINDOW = 60
+REPEAT_USES = 3
+RANK_MIX = 0.0
+
+
+@dataclass(frozen=True)
+class Sampled:
+    tokens: list[list[int]]
+    forward_passes: np.ndarray
+
+
+class Sampler:
+    """One batch. Prompts are padded on the left, so that all rows fill the same columns."""
+
+    def __init__(
+        self,
+        denoiser: Callable[[np.ndarray, np.ndarray], torch.Tensor],
+        run: Run,
+        sampling: Sampling,
+        end_ids: tuple[int, ...],
+        prompts: list[list[int]],
+        suffixes: list[list[int]],
+        generators: list[np.random.Generator],
+    ) -> None:
+        self._denoiser, self._run, self._sampling = denoiser, run, sampling
+        self._end_ids, self._generators = end_ids, generators
+        start, tail = max(map(len, prompts)), max(map(len, suffixes))
+        self._gap = slice(start, start + sampling.length)
+        self._canvas = np.full((len(prompts), self._gap.stop + tail), PADDING)
+        for row, prompt, suffix in zip(self._canvas, prompts, suffixes, strict=True):
+            whole = prompt + [run.mask_id] * sampling.length + suffix
+            row[start - len(prompt) :][: len(whole)] = whole
+        self._lookahead = self._canvas.shape[1] if tail or sampling.lookahead < 0 else sampling.lookahead
+        self._passes = np.zeros(len(prompts), int)
+        self._last: dict[int, tuple[bytes, torch.Tensor]] = {}
+
+    @torch.inference_mode()
+    def sample(self, on_step: Callable[[Step, slice], None] | None = None) -> Sampled:
+        sampling, gap, steps_before = self._sampling, self._gap, 0
+        for start in range(gap.start, gap.stop, sampling.block_length):
+            block = slice(start, min(start + sampling.block_length, gap.stop))
+            steps = -(-(block.stop - block.start) // sampling.tokens_per_step)
+            extra = extra_steps(self._run.marking.budget, steps_before, steps)
+            schedule = Schedule(steps, sampling.tokens_per_step, extra)
+            steps_before += steps
+            while (self._canvas[:, block] == self._run.mask_id).any():
+                self._step(block, schedule)
+                schedule.advance()
+                if on_step and self._run.step:
+                    on_step(self._run.step, gap)
+            ended = np.isin(self._canvas[:, gap], self._end_ids).cumsum(axis=1) > 0
+            self._canvas[:, gap][ended] = PADDING
+        return Sampled([row[row != PADDING].tolist() for row in self._canvas[:, gap]], self._passes)
+
+    def _step(self, block: slice, schedule: Schedule) -> None:
+        run, sampling, canvas = self._run, self._sampling, self._canvas
+        masked = np.zeros(canvas.shape, bool)
+        masked[:, block] = canvas[:, block] == run.mask_id
+        # The mask after the block is not filled yet, but its likely colors guide the block's last token.
+        where = masked.copy()
+        if self._lookahead and block.stop < self._gap.stop:
+            where[:, block.stop] = masked.any(axis=1) & (canvas[:, block.stop] == run.mask_id)
+
+        logits = self._logits(block, where)
+        biased = run.bias(canvas, where, logits, sampling.temperature)
+        drawn, confidence = canvas.copy(), np.zeros(canvas.shape)
+        drawn[where], confidence[where] = draw(biased, sampling.temperature, self._uniforms(where))
+        if sampling.remasking == "random":
+            confidence[where] = self._uniforms(where)
+
+        eligible = masked & run.eligible(canvas)
+        proposed = np.where(schedule.choose(confidence, masked, eligible), drawn, canvas)
+        proposed = run.mend(canvas, proposed, where, logits, sampling.temperature)
+        self._canvas = run.commit(canvas, proposed, block, schedule.final)
+
+    def _uniforms(self, where: np.ndarray) -> np.ndarray:
+        """Each row has a generator of its own, so that its text does not depend on the rest of the batch."""
+        return np.concatenate([rng.random(n) for rng, n in zip(self._generators, where.sum(axis=1), strict=True)])
+
+    def _logits(self, block: slice, where: np.ndarray) -> torch.Tensor:
+        """The distributions to sample from. A row that a refusal left unchanged needs no new forward pass."""
+        visible = slice(0, block.stop + self._lookahead)
+        canvas, where = self._canvas[:, visible], where[:, visible]
+        seen = {int(row): canvas[row].tobytes() + where[row].tobytes() for row in np.flatnonzero(where.any(axis=1))}
+        if changed := [row for row in seen if row not in self._last or self._last[row][0] != seen[row]]:
+            self._passes[changed] += 1
+            parts = self._denoiser(canvas[changed], where[changed]).split(where[changed].sum(axis=1).tolist())
+            for row, logits in zip(changed, parts, strict=True):
+                self._last[row] = seen[row], self._shape(logits, canvas[row, : block.stop])
+        return torch.cat([self._last[row][1] for row in seen])
+
+    def _shape(self, logits: torch.Tensor, context: np.ndarray) -> torch.Tensor:
+        sampling, vocabulary, width = self._sampling, self._run.fingerprint.vocabulary, logits.shape[-1]
+        recent = context[(context != PADDING) & (context != self._run.mask_id)][-REPEAT_WINDOW:]
+        penalty = sampling.repeat_penalty * np.minimum(np.bincount(recent, minlength=width)[:width], REPEAT_USES)
+        penalty = penalty.astype(np.float32)
+        if sampling.words_only:
+            penalty[: vocabulary.size][vocabulary.not_words[:width]] = np.inf
+        penalty[vocabulary.size :] = np.inf
+        penalty[[token for token in self._end_ids if token < width]] = 0
+        penalty[self._run.mask_id : self._run.mask_id + 1] = np.inf
+        logits = logits - torch.as_tensor(penalty, device=logits.device)
+        return truncate(logits, sampling.temperature, sampling.top_k, sampling.top_p)

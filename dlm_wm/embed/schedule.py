@@ -1,0 +1,32 @@
+"""The steps of one block, with a budget for those that a policy adds."""
+
+import numpy as np
+
+
+class Schedule:
+    def __init__(self, steps: int, tokens_per_step: int, extra_steps: int) -> None:
+        self.steps_left = steps + extra_steps
+        self._tokens_per_step = tokens_per_step
+
+    @property
+    def final(self) -> bool:
+        """Whether this step must fill every mask and accept what comes."""
+        return self.steps_left <= 1
+
+    def choose(self, confidence: np.ndarray, masked: np.ndarray, eligible: np.ndarray) -> np.ndarray:
+        """The most confident masks of each row: the usual number, or as many more as it takes to end in time."""
+        due = -(-masked.sum(axis=1) // max(self.steps_left, 1))
+        return most_confident(confidence, masked if self.final else eligible, np.maximum(due, self._tokens_per_step))
+
+    def advance(self) -> None:
+        self.steps_left -= 1
+
+
+def most_confident(confidence: np.ndarray, allowed: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    order = np.argsort(np.where(allowed, -confidence, np.inf), axis=1, kind="stable")
+    return allowed & (np.argsort(order, axis=1) < counts[:, None])
+
+
+def extra_steps(budget: float, steps_before: int, steps: int) -> int:
+    """A block's share of the budget. Counting from the start of the text keeps fractions from being lost."""
+    return int(budget * (steps_before + steps)) - int(budget * steps_before)

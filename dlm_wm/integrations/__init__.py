@@ -1,0 +1,1 @@
+"""One module for each generation loop that is not ours."""

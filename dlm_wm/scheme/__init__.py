@@ -1,0 +1,1 @@
+"""What embedding and detection share. Nothing here imports torch."""

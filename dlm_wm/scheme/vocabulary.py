@@ -1,0 +1,140 @@
+"""A tokenizer, and the classes of its tokens: which count as one, and which do not count."""
+
+import hashlib
+import unicodedata
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalizers, pre_tokenizers
+
+from dlm_wm.errors import WatermarkError, first_line
+from dlm_wm.scheme import hub
+
+DUMMY = -1
+_UNSEEN = -9
+QUOTES = str.maketrans(dict.fromkeys("‘’‚‛‹›′", "'") | dict.fromkeys("“”„‟«»", '"'))
+_MASK_TOKENS = ("<mask>", "[MASK]", "<|mask|>", "<|mdm_mask|>")
+
+
+def fold(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold().translate(QUOTES).strip()
+
+
+class TokenClasses:
+    """Token ids to classes, worked out on first sight so that a short text costs little.
+
+    A class is the first id seen with a label. Only labels are hashed, so no result depends on that order.
+    """
+
+    def __init__(self, vocabulary: "Vocabulary", paper: bool) -> None:
+        self._vocabulary, self._paper = vocabulary, paper
+        self._first: dict[bytes, int] = {}
+        self._table = np.full(vocabulary.size + 1, _UNSEEN)
+        self._table[-1] = DUMMY  # for every id that the tokenizer lacks
+        self.labels: dict[int, bytes] = {}
+
+    def __call__(self, ids: np.ndarray) -> np.ndarray:
+        size = self._vocabulary.size
+        ids = np.where((ids >= 0) & (ids < size), ids, size)
+        for token in np.unique(ids[self._table[ids] == _UNSEEN]).tolist():
+            label = self._label(token)
+            if label is not None:
+                self.labels[token] = label
+            self._table[token] = DUMMY if label is None else self._first.setdefault(label, token)
+        return self._table[ids]
+
+    def _label(self, token: int) -> bytes | None:
+        tokenizer = self._vocabulary.tokenizer
+        spelling = tokenizer.id_to_token(token)
+        if spelling is None or token in self._vocabulary.special:
+            return None
+        if self._paper:
+            return b"i" + token.to_bytes(4)
+        text = tokenizer.decode([token])
+        if "\ufffd" in text:
+            return b"v" + spelling.encode()
+        folded = fold(text)
+        return b"t" + folded.encode() if folded else None
+
+
+class Vocabulary:
+    def __init__(self, name: str, tokenizer: Tokenizer) -> None:
+        tokenizer.no_truncation()
+        tokenizer.no_padding()
+        added = tokenizer.get_added_tokens_decoder()
+        self.name, self.tokenizer = name, tokenizer
+        self.size = max(tokenizer.get_vocab_size(with_added_tokens=False), max(added, default=0) + 1)
+        self.special = frozenset(token for token, entry in added.items() if entry.special)
+        self.classes = {paper: TokenClasses(self, paper) for paper in (False, True)}
+
+    @cached_property
+    def sha256(self) -> str:
+        spellings = ((self.tokenizer.id_to_token(token) or "").encode() for token in range(self.size))
+        return hashlib.sha256(b"".join(len(spelling).to_bytes(4) + spelling for spelling in spellings)).hexdigest()
+
+    @cached_property
+    def mask_id(self) -> int | None:
+        found = [token for token in map(self.tokenizer.token_to_id, _MASK_TOKENS) if token in self.special]
+        if found:
+            return found[0]
+        stated = hub.read_json(self.name, "tokenizer_config.json").get("mask_token")
+        stated = stated.get("content") if isinstance(stated, dict) else stated
+        return self.tokenizer.token_to_id(stated) if stated else None
+
+    @cached_property
+    def not_words(self) -> np.ndarray:
+        """Which tokens are special, whitespace or broken bytes."""
+        classes = self.classes[False]
+        return np.array([c == DUMMY or classes.labels[c][:1] == b"v" for c in classes(np.arange(self.size)).tolist()])
+
+    def encode(self, text: str) -> list[int]:
+        return self.tokenizer.encode(text, add_special_tokens=False).ids
+
+    def decode(self, ids: list[int]) -> str:
+        return self.tokenizer.decode([token for token in ids if 0 <= token < self.size])
+
+    def check_same(self, tokenizer: Any) -> None:
+        """Refuse a transformers tokenizer with another vocabulary: what it marked could never be read."""
+        probes = [token for token in range(0, self.size, max(1, self.size // 97)) if token not in self.special]
+        if any(tokenizer.convert_tokens_to_ids(self.tokenizer.id_to_token(token)) != token for token in probes):
+            raise WatermarkError(
+                f"This model's tokenizer does not match the key's, {self.name}. Make a key for this model."
+            )
+
+
+def load_vocabulary(name: str, split_pattern: str | None = None) -> Vocabulary:
+    path = hub.find_file(name, "vocab.json" if split_pattern else "tokenizer.json")
+    if path is None:
+        raise WatermarkError(
+            f"{name} has no {'vocab' if split_pattern else 'tokenizer'}.json. Save its tokenizer with transformers' "
+            "save_pretrained, and name that folder with --tokenizer."
+        )
+    return _load(name, path, path.stat().st_mtime_ns, split_pattern)
+
+
+@lru_cache(maxsize=8)
+def _load(name: str, path: Path, modified: int, split_pattern: str | None) -> Vocabulary:
+    try:
+        tokenizer = _byte_level(name, path, split_pattern) if split_pattern else Tokenizer.from_file(str(path))
+    except Exception as error:  # tokenizers raises bare Exceptions
+        raise WatermarkError(f"Cannot load the tokenizer of {name}: {first_line(error)}. Download it again.") from None
+    return Vocabulary(name, tokenizer)
+
+
+def _byte_level(name: str, vocab: Path, split_pattern: str) -> Tokenizer:
+    """A tokenizer that ships as vocab.json and merges.txt, rebuilt without running its remote code."""
+    tokenizer = Tokenizer(models.BPE.from_file(str(vocab), str(hub.find_file(name, "merges.txt"))))
+    tokenizer.normalizer = normalizers.NFC()
+    tokenizer.pre_tokenizer = pre_tokenizers.Sequence(
+        [
+            pre_tokenizers.Split(Regex(split_pattern), "isolated"),
+            pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False),
+        ]
+    )
+    tokenizer.decoder = decoders.ByteLevel()
+    added = hub.read_json(name, "tokenizer_config.json").get("added_tokens_decoder", {})
+    for token in sorted(added, key=int):
+        tokenizer.add_tokens([AddedToken(added[token]["content"], special=added[token]["special"], normalized=False)])
+    return tokenizer

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 from dlm_wm.embed.policies import POLICIES
 from dlm_wm.errors import WatermarkError, WatermarkWarning, check_choice, check_integer, check_number
@@ -27,11 +28,26 @@ class Marking:
         check_number("pace", self.pace, 0, 5, exclusive=True)
         check_integer("patience", self.patience, 0, 1000)
         check_number("budget", self.budget, 0, 1000)
-        if self.strength == 0:
-            warnings.warn("Strength 0 turns the bias off: the text will carry no mark.", WatermarkWarning, stacklevel=4)
+        if self.off:
+            warnings.warn("Strength 0 turns the bias off: the text will carry no mark.", WatermarkWarning, stacklevel=5)
+
+    @classmethod
+    def of(cls, policy: str, settings: dict[str, Any]) -> "Marking":
+        """None stands for a setting's default."""
+        if unknown := settings.keys() - cls.__dataclass_fields__.keys():
+            raise WatermarkError(f"Unknown setting {min(unknown)!r}. Marking takes {', '.join(cls.__dataclass_fields__)}.")
+        return cls(**{name: value for name, value in (settings | {"policy": policy}).items() if value is not None})
+
+    @property
+    def off(self) -> bool:
+        return self.strength == 0
+
+    @property
+    def remasks(self) -> bool:
+        return self.policy != "none"
 
     def require_no_policy(self, reason: str) -> None:
-        if self.policy != "none":
+        if self.remasks:
             raise WatermarkError(
                 f"Policy {self.policy!r} masks positions again, but {reason}. Use policy 'none' here; for the other "
                 "policies use wm.hook in a masked-diffusion loop of your own, or wm.generate with a masked model."

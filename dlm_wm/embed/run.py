@@ -15,6 +15,8 @@ from dlm_wm.embed.pacing import paced_strengths
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
 
+NO_MASK = -3  # stands for "still to be drawn" in loops that have no mask token
+
 
 @dataclass(frozen=True)
 class Step:
@@ -59,7 +61,7 @@ class Run:
         """Bias the logits (n, vocabulary) of the n masks in `where`."""
         written = self.see(canvas)
         strength, layout = self.marking.strength, self.fingerprint.layout
-        if strength == 0 or not len(logits):
+        if self.marking.off or not len(logits):
             return logits
         constraints = self.constraints(canvas)
         if strength is None:
@@ -81,7 +83,7 @@ class Run:
         logits: the unbiased logits of the masks in `where`. A redrawn token is kept only if more of its sides hold.
         """
         fresh = where & (proposed != self.mask_id)
-        if self.marking.strength == 0 or not (fresh[:, 1:] & fresh[:, :-1]).any():
+        if self.marking.off or not (fresh[:, 1:] & fresh[:, :-1]).any():
             return proposed
         counted = fresh.cumsum(axis=1)
         place_in_run = counted - np.maximum.accumulate(np.where(fresh, 0, counted), axis=1)
@@ -95,12 +97,16 @@ class Run:
         return np.where(again & (self.constraints(redrawn).holding > before.holding), redrawn, proposed)
 
     def commit(
-        self, canvas: np.ndarray, proposed: np.ndarray, block: slice = slice(None), final: bool = False
+        self, canvas: np.ndarray, proposed: np.ndarray, block: slice = slice(None), final: bool | np.ndarray = False
     ) -> np.ndarray:
-        """The canvas after the policy has ruled on the proposals. It re-masks only inside `block`."""
+        """The canvas after the policy has ruled on the proposals.
+
+        It re-masks only inside `block`, and accepts everything in the rows that are `final`.
+        """
+        final = np.reshape(final, (-1, 1))
         written, length = self.see(canvas), canvas.shape[1]
         setbacks, held_for = self._setbacks[:, :length], self._held_for[:, :length]
-        proposed = self._without_harmful_edits(canvas, proposed)
+        proposed = self.without_harmful_edits(canvas, proposed)
         offered = (canvas == self.mask_id) & (proposed != self.mask_id)
         state = self.constraints(proposed)
         verdict = self.policy.rule(state.left, state.right)
@@ -111,9 +117,8 @@ class Run:
         result = np.where(refused, self.mask_id, proposed)
 
         movable = np.zeros_like(written)
-        if not final:
-            movable[:, block] = (written & (setbacks < self.marking.patience))[:, block]
-            movable &= (result != self.mask_id) & (held_for < policies.LOCK_AFTER)
+        movable[:, block] = (written & (setbacks < self.marking.patience))[:, block]
+        movable &= ~final & (result != self.mask_id) & (held_for < policies.LOCK_AFTER)
         revoked = movable & (
             policies.pointed_at(accepted & verdict.revoke_left, state.previous)
             | policies.pointed_at(accepted & verdict.revoke_right, state.following)
@@ -136,10 +141,10 @@ class Run:
         self.step = Step(result.copy(), state.left, state.right, committed, refused, revoked)
         return result
 
-    def _without_harmful_edits(self, canvas: np.ndarray, proposed: np.ndarray) -> np.ndarray:
+    def without_harmful_edits(self, canvas: np.ndarray, proposed: np.ndarray) -> np.ndarray:
         """Some schedulers rewrite committed tokens from unbiased logits. Undo each rewrite that would cost a pair."""
         edited = (canvas != self.mask_id) & (proposed != self.mask_id) & (proposed != canvas)
-        if self.marking.strength == 0 or not edited.any():
+        if self.marking.off or not edited.any():
             return proposed
         unedited = np.where(edited, canvas, proposed)
         before, after = self.constraints(unedited), self.constraints(proposed)

@@ -7,14 +7,10 @@ import numpy as np
 import torch
 
 from dlm_wm.embed.denoiser import PADDING
-from dlm_wm.embed.drawing import draw, truncate
+from dlm_wm.embed.drawing import Shaper, draw
 from dlm_wm.embed.run import Run, Step
 from dlm_wm.embed.schedule import Schedule, extra_steps
 from dlm_wm.scheme.profiles import Sampling
-
-REPEAT_WINDOW = 60
-REPEAT_USES = 3
-RANK_MIX = 0.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +34,7 @@ class Sampler:
     ) -> None:
         self._denoiser, self._run, self._sampling = denoiser, run, sampling
         self._end_ids, self._generators = end_ids, generators
+        self._shape = Shaper(sampling, run.fingerprint.vocabulary, run.mask_id, end_ids)
         start, tail = max(map(len, prompts)), max(map(len, suffixes))
         self._gap = slice(start, start + sampling.length)
         self._canvas = np.full((len(prompts), self._gap.stop + tail), PADDING)
@@ -49,7 +46,8 @@ class Sampler:
         self._last: dict[int, tuple[bytes, torch.Tensor]] = {}
 
     @torch.inference_mode()
-    def sample(self, on_step: Callable[[Step, slice], None] | None = None) -> Sampled:
+    def sample(self, on_step: Callable[[Step], None] | None = None) -> Sampled:
+        """`on_step` sees each step, cut to the positions that are being written."""
         sampling, gap, steps_before = self._sampling, self._gap, 0
         for start in range(gap.start, gap.stop, sampling.block_length):
             block = slice(start, min(start + sampling.block_length, gap.stop))
@@ -61,7 +59,7 @@ class Sampler:
                 self._step(block, schedule)
                 schedule.advance()
                 if on_step and self._run.step:
-                    on_step(self._run.step, gap)
+                    on_step(Step(*(part[:, gap] for part in vars(self._run.step).values())))
             ended = np.isin(self._canvas[:, gap], self._end_ids).cumsum(axis=1) > 0
             self._canvas[:, gap][ended] = PADDING
         return Sampled([row[row != PADDING].tolist() for row in self._canvas[:, gap]], self._passes)
@@ -82,8 +80,7 @@ class Sampler:
         if sampling.remasking == "random":
             confidence[where] = self._uniforms(where)
 
-        eligible = masked & run.eligible(canvas)
-        proposed = np.where(schedule.choose(confidence, masked, eligible), drawn, canvas)
+        proposed = np.where(schedule.choose(confidence, masked, run.eligible(canvas)), drawn, canvas)
         proposed = run.mend(canvas, proposed, where, logits, sampling.temperature)
         self._canvas = run.commit(canvas, proposed, block, schedule.final)
 
@@ -102,16 +99,3 @@ class Sampler:
             for row, logits in zip(changed, parts, strict=True):
                 self._last[row] = seen[row], self._shape(logits, canvas[row, : block.stop])
         return torch.cat([self._last[row][1] for row in seen])
-
-    def _shape(self, logits: torch.Tensor, context: np.ndarray) -> torch.Tensor:
-        sampling, vocabulary, width = self._sampling, self._run.fingerprint.vocabulary, logits.shape[-1]
-        recent = context[(context != PADDING) & (context != self._run.mask_id)][-REPEAT_WINDOW:]
-        penalty = sampling.repeat_penalty * np.minimum(np.bincount(recent, minlength=width)[:width], REPEAT_USES)
-        penalty = penalty.astype(np.float32)
-        if sampling.words_only:
-            penalty[: vocabulary.size][vocabulary.not_words[:width]] = np.inf
-        penalty[vocabulary.size :] = np.inf
-        penalty[[token for token in self._end_ids if token < width]] = 0
-        penalty[self._run.mask_id : self._run.mask_id + 1] = np.inf
-        logits = logits - torch.as_tensor(penalty, device=logits.device)
-        return truncate(logits, sampling.temperature, sampling.top_k, sampling.top_p)

@@ -13,10 +13,17 @@ class Schedule:
         """Whether this step must fill every mask and accept what comes."""
         return self.steps_left <= 1
 
-    def choose(self, confidence: np.ndarray, masked: np.ndarray, eligible: np.ndarray) -> np.ndarray:
-        """The most confident masks of each row: the usual number, or as many more as it takes to end in time."""
-        due = -(-masked.sum(axis=1) // max(self.steps_left, 1))
-        return most_confident(confidence, masked if self.final else eligible, np.maximum(due, self._tokens_per_step))
+    def choose(
+        self, confidence: np.ndarray, masked: np.ndarray, eligible: np.ndarray, offered: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The most confident masks of each row: the usual number, or as many more as it takes to end in time.
+
+        `offered` is what another loop's scheduler chose. Those go first, and there are never fewer than it chose.
+        """
+        counts = np.maximum(-(-masked.sum(axis=1) // max(self.steps_left, 1)), self._tokens_per_step)
+        if offered is not None:
+            confidence, counts = confidence + offered, np.maximum(counts, offered.sum(axis=1))
+        return most_confident(confidence, masked if self.final else masked & eligible, counts)
 
     def advance(self) -> None:
         self.steps_left -= 1

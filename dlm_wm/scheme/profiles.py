@@ -113,9 +113,10 @@ def find_profile(model: str) -> Profile:
             return profile
     config = hub.read_json(model, "config.json")
     architecture = "".join(config.get("architectures") or ())
-    for profile in shipped().values():
-        if {config.get("model_type"), architecture} & set(profile.model_types):
-            return profile
+    for kind in (architecture, config.get("model_type")):  # LLaDA-MoE shares LLaDA's model type
+        for profile in shipped().values():
+            if kind in profile.model_types:
+                return profile
     if architecture.endswith(("ForCausalLM", "LMHeadModel")):
         return shipped()["gpt2"]
     return Profile()

@@ -96,9 +96,10 @@ class Vocabulary:
         return self.tokenizer.decode([token for token in ids if 0 <= token < self.size])
 
     def check_same(self, tokenizer: Any) -> None:
-        """Refuse a transformers tokenizer with another vocabulary: what it marked could never be read."""
+        """Refuse a tokenizer with another vocabulary: what it marked could never be read."""
+        id_of = tokenizer.token_to_id if isinstance(tokenizer, Tokenizer) else tokenizer.convert_tokens_to_ids
         probes = [token for token in range(0, self.size, max(1, self.size // 97)) if token not in self.special]
-        if any(tokenizer.convert_tokens_to_ids(self.tokenizer.id_to_token(token)) != token for token in probes):
+        if any(id_of(self.tokenizer.id_to_token(token) or "") != token for token in probes):
             raise WatermarkError(
                 f"This model's tokenizer does not match the key's, {self.name}. Make a key for this model."
             )

@@ -1,0 +1,156 @@
+"""From a text to an answer, under every key and reading, with every test paid for."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dlm_wm.detect.pairs import Pairs
+from dlm_wm.detect.readings import as_written, cleaned
+from dlm_wm.detect.result import Detection, Span
+from dlm_wm.detect.significance import p_value
+from dlm_wm.detect.spans import Passage, SpanSearch
+from dlm_wm.detect.suspects import Suspects
+from dlm_wm.detect.verdict import Examiner, Verdict
+from dlm_wm.errors import WatermarkError, check_number
+from dlm_wm.scheme.fingerprint import Fingerprint
+from dlm_wm.scheme.identity import Identity, from_fragments, parse_identity
+
+DEFAULT_FPR = 1e-6
+MAX_CHARACTERS = 20_000_000
+
+Text = str | Sequence[int] | np.ndarray
+
+
+class Detector:
+    """Keys and options, prepared once for many texts. It keeps nothing from one text to the next."""
+
+    def __init__(
+        self,
+        fingerprints: Sequence[Fingerprint],
+        *,
+        fpr: float = DEFAULT_FPR,
+        identity: Identity | None = None,
+        candidates: Iterable[Identity] | None = None,
+        spans: bool = True,
+        algorithm: str = "auto",
+    ) -> None:
+        check_number("fpr", fpr, 0, 1, exclusive=True)
+        if identity is not None and candidates is not None:
+            raise WatermarkError("Give one identity to test or a list of candidates, not both.")
+        self.fpr, self._needed, self._spans, self._one = fpr, -math.log2(fpr), spans, identity is not None
+        if identity is not None:
+            identity = parse_identity(identity, max(each.layout.bits for each in fingerprints))
+            fingerprints = [each for each in fingerprints if identity >> each.layout.bits == 0]
+            candidates = [identity]
+        elif candidates is not None and not isinstance(candidates, str | bytes):
+            candidates = list(candidates)
+        self._examiners = [
+            Examiner(each, algorithm, None if candidates is None else Suspects(each.key, candidates), not self._one)
+            for each in {each.key.id: each for each in fingerprints}.values()
+        ]
+
+    @property
+    def collisions(self) -> list[tuple[str, ...]]:
+        return [names for each in self._examiners if each.suspects for names in each.suspects.collisions]
+
+    def __call__(self, text: Text) -> Detection:
+        tests = self._tests(text)
+        cost, most_pairs = math.log2(len(tests)), 0
+        verdicts: list[Verdict] = []
+        spans: list[tuple[Verdict, Span]] = []
+        for examiner, pairs, offsets in tests:
+            distinct = int(pairs.fresh().sum())
+            most_pairs = max(most_pairs, distinct)
+            if distinct * math.log2(examiner.layout.colors) < examiner.least_cost + cost + self._spans + self._needed:
+                continue  # even if every pair held, the threshold would be out of reach
+            verdict, passages = self._examine(examiner, pairs, cost)
+            verdicts.append(verdict)
+            spans += [(each.verdict, self._span(examiner, pairs, offsets, each)) for each in passages]
+            if passages and passages[0].verdict.named and len(passages[0].window) == len(pairs):
+                break
+        if not verdicts:
+            return Detection(False, None, 1.0, pairs=most_pairs, too_short=True)
+
+        best = max(verdicts, key=lambda verdict: verdict.margin)
+        found = Detection(False, None, p_value(best.margin), gave_up=any(each.gave_up for each in verdicts))
+        found = replace(found, pairs=best.pairs, matches=best.matches, evidence=best.evidence)
+        if not spans:
+            return found
+        ranked = [span for _, span in sorted(spans, key=lambda each: (not each[0].named, -each[0].margin))]
+        strongest = {name: getattr(ranked[0], name) for name in ("identity", "names", "key_id", "uncertain_fragments")}
+        return replace(found, watermarked=True, spans=_apart(ranked), **strongest)
+
+    def _tests(self, text: Text) -> list[tuple[Examiner, Pairs, np.ndarray]]:
+        """Each key with each reading that gives other pairs than the last."""
+        if not isinstance(text, str):
+            ids = _token_ids(text)
+            offsets = np.arange(len(ids))[:, None] + [0, 1]
+            return [(each, Pairs.of(each.fingerprint, ids), offsets) for each in self._examiners]
+        check_size(len(text), "The text")
+        written = as_written(text)
+        readings = {reading.text: reading for reading in (written, cleaned(written))}.values()
+        vocabularies = {each.fingerprint.vocabulary for each in self._examiners}
+        tokens = {vocabulary: [reading.tokens(vocabulary) for reading in readings] for vocabulary in vocabularies}
+        tests = []
+        for examiner in self._examiners:
+            last = None
+            for ids, offsets in tokens[examiner.fingerprint.vocabulary]:
+                pairs = Pairs.of(examiner.fingerprint, ids)
+                if last is None or not np.array_equal(last.successor, pairs.successor):
+                    tests.append((examiner, pairs, offsets))
+                last = pairs
+        return tests
+
+    def _examine(self, examiner: Examiner, pairs: Pairs, cost: float) -> tuple[Verdict, list[Passage]]:
+        if self._spans:
+            search = SpanSearch(examiner, pairs, cost, self._needed)
+            return search.best, search.passages
+        verdict = examiner(pairs).paying(cost)
+        return verdict, [Passage(range(len(pairs)), verdict)] if verdict.margin >= self._needed else []
+
+    def _span(self, examiner: Examiner, pairs: Pairs, offsets: np.ndarray, passage: Passage) -> Span:
+        key, verdict = examiner.fingerprint.key, passage.verdict
+        inside = pairs[passage.window.start : passage.window.stop]
+        identity = from_fragments(key, verdict.values) if verdict.named else None
+        listed = examiner.suspects.names if examiner.suspects and not self._one else {}
+        return Span(
+            start=int(offsets[inside.first[0], 0]),
+            end=int(offsets[inside.last[-1], 1]),
+            identity=identity,
+            p_value=p_value(verdict.margin),
+            names=() if identity is None else listed.get(identity, ()),
+            key_id=key.id,
+            uncertain_fragments=verdict.uncertain_fragments,
+            holding=offsets[inside.last[examiner.holds(inside, verdict.values)]],
+        )
+
+
+def check_size(size: int, what: str, limit: int = MAX_CHARACTERS, unit: str = "characters") -> None:
+    if size > limit:
+        raise WatermarkError(f"{what} is over the limit of {limit:,} {unit}. Split it into parts.")
+
+
+def _token_ids(text: object) -> np.ndarray:
+    try:
+        ids = np.asarray(text.tolist() if hasattr(text, "tolist") else text)
+    except (ValueError, TypeError):
+        ids = np.zeros((0, 0))
+    if isinstance(text, bytes) or ids.ndim != 1 or (len(ids) and ids.dtype.kind not in "iu"):
+        raise WatermarkError("Detection takes one text: a string, or a flat list of token ids. Call it once for each.")
+    check_size(len(ids), "The text", unit="tokens")
+    return ids.astype(np.int64)
+
+
+def _apart(ranked: list[Span]) -> tuple[Span, ...]:
+    """Spans in the text's order. Where two overlap, the stronger keeps the overlap, or all if that is most of it."""
+    kept: list[Span] = []
+    for span in ranked:
+        start, end = span.start, span.end
+        for other in kept:
+            if other.start < end and start < other.end:
+                start, end = (other.end, end) if end - other.end > other.start - start else (start, other.start)
+        if 2 * (end - start) > span.end - span.start:
+            kept.append(replace(span, start=start, end=end))
+    return tuple(sorted(kept, key=lambda span: span.start))

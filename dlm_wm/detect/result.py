@@ -1,0 +1,80 @@
+"""What detection answers, in fields and in words."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dlm_wm.scheme.identity import format_identity
+
+
+@dataclass(frozen=True)
+class Span:
+    """A marked passage. Offsets count characters, or tokens if token ids were given."""
+
+    start: int
+    end: int
+    identity: int | None
+    p_value: float
+    names: tuple[str, ...]  # the candidates with this identity; several, if they collide
+    key_id: str
+    uncertain_fragments: int
+    # (n, 2): the offsets of each holding pair's second token. A forger would like these, so they are never printed.
+    holding: np.ndarray = field(repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in _plain(self).items() if name != "holding"}
+
+
+@dataclass(frozen=True)
+class Detection:
+    """`identity`, `names`, `key_id` and `uncertain_fragments` are those of the strongest span, named ones first."""
+
+    watermarked: bool
+    identity: int | None
+    p_value: float
+    spans: tuple[Span, ...] = ()
+    names: tuple[str, ...] = ()
+    key_id: str | None = None
+    uncertain_fragments: int = 0
+    pairs: int = 0  # independent pairs in the test that gave the p-value,
+    matches: int = 0  # how many of them hold,
+    evidence: float = 0.0  # and -log2 of that test's own p-value, before all the other tests are paid for
+    too_short: bool = False
+    gave_up: bool = False
+
+    def __bool__(self) -> bool:
+        return self.watermarked
+
+    @property
+    def identities(self) -> list[int]:
+        """Every identity named, in the text's order."""
+        return list(dict.fromkeys(span.identity for span in self.spans if span.identity is not None))
+
+    @property
+    def summary(self) -> str:
+        odds = f"p = {self.p_value:.2g}"
+        if self.too_short:
+            return f"Not found: there was too little text to tell ({self.pairs} distinct pairs of tokens)."
+        if not self.watermarked:
+            unfinished = " The search gave up before it had ruled out every identity." if self.gave_up else ""
+            return f"Not found ({odds}).{unfinished}"
+        if self.identity is None:
+            return f"Watermarked, identity uncertain ({odds}; fragments in doubt: {self.uncertain_fragments})."
+        named = {span.identity: describe(span) for span in self.spans if span.identity is not None}
+        return f"Watermarked: {'; '.join(named.values())} ({odds})."
+
+    def to_dict(self) -> dict[str, Any]:
+        return _plain(self) | {"spans": [span.to_dict() for span in self.spans]}
+
+
+def describe(span: Span) -> str:
+    if span.identity is None:
+        return "identity uncertain"
+    whose = f", which belongs to {' or '.join(span.names)}" if span.names else ""
+    collision = " (these names collide, and cannot be told apart)" if len(span.names) > 1 else ""
+    return f"identity {format_identity(span.identity)}{whose}{collision}"
+
+
+def _plain(result: Span | Detection) -> dict[str, Any]:
+    return vars(result) | {"identity": format_identity(result.identity), "names": list(result.names)}

@@ -1,0 +1,72 @@
+"""A quick look at every window of a text, to choose the few that deserve an exact test. No p-value rests on it."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dlm_wm.detect.counting import COMPILE_ABOVE, count_tables, half_widths
+from dlm_wm.detect.observations import observe
+from dlm_wm.detect.pairs import Pairs
+from dlm_wm.detect.significance import evidence
+from dlm_wm.scheme.fingerprint import Fingerprint
+from dlm_wm.scheme.layout import Layout
+
+LEVELS = 5  # windows of 2, 4, ... 2**LEVELS blocks, each overlapping the next by half
+_PROMISING = 6  # bits beyond the number of identities
+
+
+class Seed(NamedTuple):
+    promise: float
+    window: range  # of pairs
+    values: np.ndarray
+
+
+def block_length(layout: Layout) -> int:
+    """Pairs in a block. Two blocks of well-marked text are about enough to read an identity."""
+    return max(32, 4 * layout.bits // int(math.log2(layout.colors)))
+
+
+def longest_window(layout: Layout) -> int:
+    return block_length(layout) << LEVELS
+
+
+def screen(fingerprint: Fingerprint, pairs: Pairs) -> Iterator[Seed]:
+    layout = fingerprint.layout
+    block, chance = block_length(layout), 1 / layout.colors + 1 / 256
+    earlier: list[tuple[int, list[np.ndarray]] | None] = [None] * LEVELS
+    for index, (size, counts) in enumerate(_blocks(fingerprint, pairs), 1):
+        for level in range(LEVELS):
+            half, earlier[level] = earlier[level], (size, counts)
+            if half is None:
+                break
+            size, counts = size + half[0], [one + other for one, other in zip(counts, half[1], strict=True)]
+            matches = sum(int(count.max()) for count in counts)
+            if (promise := evidence(matches, size, chance) - layout.bits) > _PROMISING:
+                window = range((index - (2 << level)) * block, min(index * block, len(pairs)))
+                yield Seed(promise, window, np.array([count.argmax() for count in counts], np.uint64))
+            if index % (2 << level):
+                break
+
+
+def _blocks(fingerprint: Fingerprint, pairs: Pairs) -> Iterator[tuple[int, list[np.ndarray]]]:
+    """For each block, its number of fresh pairs and each fragment's counts. An empty block ends a lone one."""
+    layout = fingerprint.layout
+    block, stride = block_length(layout), 2 * longest_window(layout)
+    fresh = pairs.fresh(within=longest_window(layout))
+    compiled = len(pairs) << layout.widths[0] > 2 * COMPILE_ABOVE
+    for start in range(0, len(pairs), stride):
+        kept = np.flatnonzero(fresh[start : start + stride])
+        edges = np.searchsorted(kept, np.arange(0, max(min(stride, len(pairs) - start), block + 1) + block, block))
+        fragments = observe(fingerprint, pairs[start + kept])
+        parts = [
+            (*fragment.tables(half_widths(fragment.width)), fragment.limit(2), np.searchsorted(fragment.place, edges))
+            for fragment in fragments
+        ]
+        for i in range(len(edges) - 1):
+            counts = [
+                count_tables(low[cuts[i] : cuts[i + 1]], high[cuts[i] : cuts[i + 1]], limit, compiled)
+                for low, high, limit, cuts in parts
+            ]
+            yield int(edges[i + 1] - edges[i]), counts

@@ -1,0 +1,149 @@
+"""Finding the marked passages of a text, each with its own verdict."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dlm_wm.detect.pairs import Pairs
+from dlm_wm.detect.screening import Seed, longest_window, screen
+from dlm_wm.detect.significance import pair_bits, window_cost
+from dlm_wm.detect.verdict import Examiner, Verdict
+
+_EDGE_BONUS = 8  # bits: passages often begin or end where the text does
+_OVERHANG = 6  # pairs
+_FEW_SUSPECTS = 8
+
+
+class Passage(NamedTuple):
+    window: range  # of pairs
+    verdict: Verdict
+
+
+class SpanSearch:
+    """The whole text gets half of the false-positive budget, and all of its windows share the other half."""
+
+    def __init__(self, examiner: Examiner, pairs: Pairs, cost: float, needed: float) -> None:
+        self._examiner, self._pairs, self._cost, self._needed = examiner, pairs, cost + 1, needed
+        self._reach = longest_window(examiner.layout)
+        self._fresh = pairs.fresh(within=self._reach)
+        self._taken = np.zeros(len(pairs), bool)
+        self._switch = (math.log2(len(pairs)) + max(needed, 20)) / 2
+        self.passages: list[Passage] = []
+        self.best = whole = examiner(pairs).paying(self._cost)
+
+        everything = range(len(pairs))
+        if whole.margin >= needed and whole.named:
+            for window in self._locate(everything, whole.values, whole.matches / whole.pairs) or [everything]:
+                self._claim(Passage(window, whole))
+        self._search()
+        if whole.margin >= needed and not self.passages:
+            self._claim(Passage(everything, whole))
+        self.passages = _joined(self.passages)
+
+    def _search(self) -> None:
+        """Passages with a name go first, so that a window across two authors cannot swallow them."""
+        unnamed = []
+        for seed in sorted(self._seeds(), key=lambda seed: -seed.promise):
+            if self._taken[seed.window.start : seed.window.stop].mean() < 0.5 and (passage := self._grow(seed)):
+                self.best = max(self.best, passage.verdict, key=lambda verdict: verdict.margin)
+                if passage.verdict.margin >= self._needed and passage.verdict.named:
+                    self._claim(passage)
+                elif passage.verdict.margin >= self._needed:
+                    unnamed.append(passage)
+        for passage in unnamed:
+            if not self._taken[passage.window.start : passage.window.stop].any():
+                self._claim(passage)
+
+    def _seeds(self) -> list[Seed]:
+        examiner, seeds = self._examiner, []
+        few = examiner.suspects.values if examiner.suspects and len(examiner.suspects) <= _FEW_SUSPECTS else []
+        shortest = (self._needed + examiner.least_cost) / math.log2(examiner.layout.colors)
+        for free in _runs(~self._taken):
+            if len(free) < shortest:
+                continue
+            for values in few:
+                seeds += [Seed(math.inf, window, values) for window in self._locate(free, values, self._typical_rate)]
+            if examiner.cheap and (examiner.blind or not len(few)):
+                for seed in screen(examiner.fingerprint, self._pairs[free.start : free.stop]):
+                    seeds.append(seed._replace(window=free[seed.window.start : seed.window.stop]))
+        return seeds
+
+    @property
+    def _typical_rate(self) -> float:
+        return 0.4 + 0.7 / self._examiner.layout.colors
+
+    def _grow(self, seed: Seed) -> Passage | None:
+        """Fit the window to the identity and the identity to the window, in turns."""
+        start = max(0, seed.window.start - self._reach)
+        runs = _runs(~self._taken[start : seed.window.stop + self._reach], start)
+        region = max(runs, key=lambda run: _overlap(run, seed.window))
+        window, values, passage = seed.window, seed.values, None
+        for _ in range(3):
+            rate = self._rate(window, values)
+            located = max(self._locate(region, values, rate), key=lambda run: _overlap(run, window), default=None)
+            if not located or not _overlap(located, window) or (passage and located == passage.window):
+                break
+            # Edges chosen for an identity flatter it, so it is judged on a little more.
+            judged = range(max(region.start, located.start - _OVERHANG), min(region.stop, located.stop + _OVERHANG))
+            verdict = self._examiner(self._pairs[judged.start : judged.stop])
+            passage = Passage(located, verdict.paying(self._cost + window_cost(len(judged), len(self._pairs))))
+            if (verdict.values == values).all():
+                break
+            window, values = located, verdict.values
+        return passage
+
+    def _rate(self, window: range, values: np.ndarray) -> float:
+        part = slice(window.start, window.stop)
+        held = self._examiner.holds(self._pairs[part], values)[self._fresh[part]]
+        return float(held.sum() / (len(held) + 1))
+
+    def _locate(self, region: range, values: np.ndarray, rate: float) -> list[range]:
+        """The windows of a region that carry an identity."""
+        part, colors = slice(region.start, region.stop), self._examiner.layout.colors
+        held, fresh = self._examiner.holds(self._pairs[part], values), self._fresh[part]
+        inside = np.zeros(len(region), bool)
+        for _ in range(2):  # the rate inside the windows is not known until they are
+            rate = held[inside & fresh].mean() if (inside & fresh).any() else rate
+            gain, loss = pair_bits(min(max(rate, 1.1 / colors), self._typical_rate), colors)
+            inside = best_path(np.where(held, gain, loss) * fresh, self._switch)
+        return _runs(inside, region.start)
+
+    def _claim(self, passage: Passage) -> None:
+        self._taken[passage.window.start : passage.window.stop] = True
+        self.passages.append(passage)
+
+
+def best_path(bits: np.ndarray, switch: float) -> np.ndarray:
+    """The Viterbi path: which pairs to call marked, if each gives its bits and each edge costs `switch`."""
+    leads, lead = [], _EDGE_BONUS - switch
+    for gained in bits.tolist():
+        lead = min(max(lead, -switch), switch) + gained  # of the best path that ends inside, over the best outside
+        leads.append(lead)
+    inside, path = lead > switch - _EDGE_BONUS, []
+    for lead in reversed(leads):
+        inside = lead > switch or (inside and lead > -switch)
+        path.append(inside)
+    return np.array(path[::-1], bool)
+
+
+def _runs(flags: np.ndarray, offset: int = 0) -> list[range]:
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)) + offset
+    return [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+
+
+def _overlap(one: range, other: range) -> int:
+    return max(0, min(one.stop, other.stop) - max(one.start, other.start))
+
+
+def _joined(passages: list[Passage]) -> list[Passage]:
+    """In the text's order, with touching passages of one identity made one."""
+    joined: list[Passage] = []
+    for window, verdict in sorted(passages, key=lambda passage: passage.window.start):
+        if joined and window.start - joined[-1].window.stop <= _OVERHANG:
+            before, earlier = joined[-1]
+            if verdict.named == earlier.named and (verdict.values == earlier.values).all():
+                window, verdict = range(before.start, window.stop), max(verdict, earlier, key=lambda each: each.margin)
+                joined.pop()
+        joined.append(Passage(window, verdict))
+    return joined

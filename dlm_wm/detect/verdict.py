@@ -1,0 +1,113 @@
+"""The two questions about a stretch of pairs: is the mark there, and whose is it?"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dlm_wm.detect import posterior
+from dlm_wm.detect.observations import Observations, observe
+from dlm_wm.detect.pairs import Pairs
+from dlm_wm.detect.recovery import TABULATED, Found, check_algorithm, recover
+from dlm_wm.detect.significance import evidence
+from dlm_wm.detect.suspects import Suspects
+from dlm_wm.scheme.fingerprint import Fingerprint
+
+
+@dataclass(frozen=True)
+class Verdict:
+    values: np.ndarray  # of the identity that fits best
+    pairs: int
+    matches: int
+    evidence: float  # -log2 p, had that identity been the only one tried
+    cost: float  # bits paid for all else that was tried
+    error: float  # the chance that the identity is wrong, given that there is one
+    uncertain_fragments: int
+    gave_up: bool
+
+    @property
+    def margin(self) -> float:
+        """-log2 of the p-value."""
+        return self.evidence - self.cost
+
+    @property
+    def named(self) -> bool:
+        return self.error < posterior.NAME_BELOW
+
+    def paying(self, bits: float) -> "Verdict":
+        return replace(self, cost=self.cost + bits)
+
+
+class Examiner:
+    """Tests pairs for any identity (`blind`), for those of a list (`suspects`), or for both."""
+
+    def __init__(
+        self, fingerprint: Fingerprint, algorithm: str = "auto", suspects: Suspects | None = None, blind: bool = True
+    ) -> None:
+        self.fingerprint, self.layout, self.suspects = fingerprint, fingerprint.layout, suspects
+        check_algorithm(algorithm, self.layout.widths[0])
+        self._algorithm = algorithm
+        self.cheap = self.layout.widths[0] <= TABULATED and algorithm in ("auto", "exhaustive")
+        self.blind = suspects is None or (blind and self.cheap)
+
+    @property
+    def least_cost(self) -> float:
+        """Bits paid for the identities tried, in the cheapest test."""
+        return math.log2(len(self.suspects)) + self.blind if self.suspects else self.layout.bits
+
+    def __call__(self, pairs: Pairs) -> Verdict:
+        forest = pairs.forest()
+        fragments = observe(self.fingerprint, forest)
+        if self.blind or self.cheap:
+            found = [recover(fragment, self._algorithm) for fragment in fragments]
+        else:
+            found = [Found(np.zeros(0, np.uint64), np.zeros((0, len(fragment)), bool)) for fragment in fragments]
+
+        verdicts = []
+        if self.blind:
+            verdicts.append(self._weigh(forest, fragments, found, np.array([each.values[0] for each in found])))
+        if self.suspects:
+            verdicts.append(self._weigh(forest, fragments, found, *self.suspects.best(fragments)))
+        return max(verdicts, key=lambda verdict: (verdict.named, verdict.margin)).paying(len(verdicts) - 1)
+
+    def holds(self, pairs: Pairs, values: np.ndarray) -> np.ndarray:
+        contexts, slot = np.unique(pairs.context, return_inverse=True)
+        return self.fingerprint.points(contexts).demands(values)[slot] == self.fingerprint.colors(pairs.successor)
+
+    def _weigh(
+        self,
+        forest: Pairs,
+        fragments: list[Observations],
+        found: list[Found],
+        values: np.ndarray,
+        listed_rivals: np.ndarray | None = None,
+    ) -> Verdict:
+        hits = [fragment.hits(values[j : j + 1])[0] for j, fragment in enumerate(fragments)]
+        likelihoods = posterior.Likelihoods(fragments, found, values, hits)
+        errors = likelihoods.blind_errors()
+        if len(fragments) > 1:  # fragments of two authors would add up to a third, who wrote nothing
+            errors[[posterior.second_author(*each) for each in zip(fragments, found, hits, strict=True)]] = 1
+        if listed_rivals is None:
+            cost, error = float(self.layout.bits), errors.sum()
+        else:
+            listed = int(listed_rivals.sum()) + 1
+            cost, error = math.log2(listed), likelihoods.listed_error(listed, listed_rivals)
+        if error < posterior.NAME_BELOW and listed_rivals is None:
+            error += posterior.splice_error(fragments, hits)
+
+        held = np.concatenate(hits)
+        if self.layout.paper and (values < 2).any():
+            # A constant polynomial demands one color everywhere, so only distinct successors are independent trials.
+            held = self.holds(forest[np.unique(forest.successor, return_index=True)[1]], values)
+        matches = int(held.sum())
+        uncertain = max(1, int((errors >= posterior.NAME_BELOW / len(errors)).sum()))
+        return Verdict(
+            values,
+            len(held),
+            matches,
+            evidence(matches, len(held), 1 / self.layout.colors),
+            cost,
+            min(1.0, float(error)),
+            uncertain if error >= posterior.NAME_BELOW else 0,
+            any(each.gave_up for each in found),
+        )

@@ -1,0 +1,72 @@
+"""From prompts to verified text, a batch at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dlm_wm.errors import WatermarkError, check_integer
+from dlm_wm.generation.loops import LOOPS, Job, Row
+from dlm_wm.generation.prompts import Prompt, encode_plain, encode_prompt
+from dlm_wm.scheme.identity import spread
+
+Seeds = int | Sequence[int] | None
+
+
+@dataclass(frozen=True)
+class Generated:
+    text: str  # without the prompt
+    identity: int
+    verified: bool  # whether the identity can be read back from `text` alone
+    forward_passes: int
+    tokens: list[int] = field(repr=False)
+
+
+def prepare(job: Job, prompts: Sequence[Prompt], suffixes: Sequence[str], identities: list[int], seed: Seeds) -> list[Row]:
+    """Encode and check every prompt before any is written."""
+    model, length = job.model, job.sampling.length
+    if len(suffixes) != len(prompts):
+        raise WatermarkError(f"Got {len(suffixes)} suffixes for {len(prompts)} prompts. Give one, or one for each.")
+    if any(suffixes) and model.profile.loop != "masked":
+        raise WatermarkError("This model writes from left to right and cannot fill a gap. Drop the suffix.")
+    rows = []
+    each = zip(prompts, suffixes, spread(identities, len(prompts)), _generators(seed, len(prompts)), strict=True)
+    for number, (prompt, suffix, identity, generator) in enumerate(each, 1):
+        ids = encode_prompt(model.tokenizer, prompt, job.sampling.chat, job.mask_id)
+        after = encode_plain(model.tokenizer, suffix, job.mask_id)
+        if model.window and len(ids) + length + len(after) > model.window:
+            raise WatermarkError(
+                f"Prompt {number} has {len(ids) + len(after)} tokens, and with a length of {length} that is beyond the "
+                f"model's window of {model.window}. Shorten the prompt or lower the length."
+            )
+        rows.append(Row(prompt, ids, after, identity, generator))
+    return rows
+
+
+def write(
+    job: Job, rows: list[Row], batch_size: int, verify: Callable[[list[str], list[int]], list[bool]]
+) -> Iterator[Generated]:
+    check_integer("batch_size", batch_size, 1)
+    for start in range(0, len(rows), batch_size):
+        batch = rows[start : start + batch_size]
+
+        def advance(share: float, start: int = start, size: int = len(batch)) -> None:
+            job.advance((start + share * size) / len(rows))
+
+        sampled = LOOPS[job.model.profile.loop](replace(job, advance=advance), batch)
+        texts = [job.fingerprint.vocabulary.decode(tokens) for tokens in sampled.tokens]
+        identities = [row.identity for row in batch]
+        verified = verify(texts, identities)
+        yield from map(Generated, texts, identities, verified, sampled.forward_passes.tolist(), sampled.tokens)
+
+
+def _generators(seed: Seeds, count: int) -> list[np.random.Generator]:
+    """One seed s stands for the list s, s + 1, ..., so a row can be repeated alone."""
+    if seed is None:
+        return [np.random.default_rng() for _ in range(count)]
+    for each in seed if isinstance(seed, Sequence) else [seed]:
+        check_integer("seed", each, 0)
+    seeds = seed if isinstance(seed, Sequence) else range(seed, seed + count)
+    if len(seeds) != count:
+        raise WatermarkError(f"Got {len(seeds)} seeds for {count} prompts. Give one, or one for each.")
+    return [np.random.default_rng(each) for each in seeds]

@@ -1,0 +1,264 @@
+"""The facade. torch is imported only by the methods that embed, so that detection starts quickly."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+from dlm_wm.detect.detector import DEFAULT_FPR, Detector, Text
+from dlm_wm.detect.result import Detection
+from dlm_wm.embed.marking import DEFAULT_POLICY, Marking
+from dlm_wm.errors import WatermarkError, WatermarkWarning, check_integer
+from dlm_wm.scheme import hub
+from dlm_wm.scheme.fingerprint import Fingerprint
+from dlm_wm.scheme.identity import Identities, Identity, identity_of, parse_identities, parse_identity
+from dlm_wm.scheme.key import SECRET_BYTES, Key
+from dlm_wm.scheme.layout import Layout
+from dlm_wm.scheme.profiles import Profile, Sampling, find_profile, read_table
+from dlm_wm.scheme.vocabulary import load_vocabulary
+
+if TYPE_CHECKING:
+    from dlm_wm.embed.run import Step
+    from dlm_wm.generation.loading import Model
+    from dlm_wm.generation.prompts import Prompt
+    from dlm_wm.generation.writer import Generated, Seeds
+    from dlm_wm.integrations.autoregressive import Processors
+    from dlm_wm.integrations.dream import DreamHook
+
+Path = str | os.PathLike[str]
+
+
+class Watermark:
+    """A key, and everything that can be done with it.
+
+    The methods that embed take an `identity` (or a list, one for each row), a `policy`, and the other fields of
+    Marking: `strength`, `pace`, `patience` and `budget`.
+    """
+
+    def __init__(self, key: Key, tokenizer: Path | None = None) -> None:
+        self.key = key
+        self.fingerprint = Fingerprint(key, load_vocabulary(str(tokenizer or key.tokenizer), key.split_pattern))
+        self._models: dict[tuple[object, ...], Model] = {}
+        self._loading = threading.Lock()
+
+    def __repr__(self) -> str:
+        return f"Watermark(id={self.key.id!r}, model={self.key.model!r}, bits={self.key.layout.bits})"
+
+    def __reduce__(self) -> tuple[type[Watermark], tuple[Key, str]]:
+        return type(self), (self.key, self.fingerprint.vocabulary.name)
+
+    @classmethod
+    def create(
+        cls,
+        model: Path,
+        bits: int = 32,
+        colors: int | None = None,
+        fragment_bits: int | None = None,
+        context: int = 1,
+        paper: bool = False,
+        *,
+        tokenizer: Path | None = None,
+        profile: Path | None = None,
+        secret: bytes | None = None,
+    ) -> Watermark:
+        """A new key for a model: a hub name or a folder. `secret` is for tests, which need the same key each time."""
+        layout = Layout.choose(bits, colors, fragment_bits, context, paper)
+        if not isinstance(model, str | os.PathLike) or not str(model):
+            raise WatermarkError(f"Name the model by its hub name or folder, not by {type(model).__name__} or nothing.")
+        if secret is not None and (not isinstance(secret, bytes) or len(secret) != SECRET_BYTES):
+            raise WatermarkError(f"A secret is {SECRET_BYTES} bytes. Leave it out to get a random one.")
+        name, table = hub.portable_name(str(model)), None if profile is None else read_table(profile)
+        facts = find_profile(name) if table is None else Profile.from_table(table)
+        source = hub.portable_name(str(tokenizer or facts.tokenizer or name))
+        digest = load_vocabulary(source, facts.split_pattern).sha256
+        return cls(Key(secret or secrets.token_bytes(SECRET_BYTES), layout, name, source, digest, facts.split_pattern, table))
+
+    @classmethod
+    def load(cls, path: Path, tokenizer: Path | None = None) -> Watermark:
+        """`tokenizer` names another copy of the key's tokenizer, if that has moved."""
+        return cls(Key.load(path), tokenizer)
+
+    def save(self, path: Path) -> None:
+        """Write the key, readable by its owner alone. An existing file is never overwritten."""
+        self.key.save(path)
+
+    def identity_of(self, name: str) -> int:
+        """The identity that this key gives a user's name."""
+        return identity_of(self.key, name)
+
+    def detect(
+        self,
+        text: Text,
+        *,
+        fpr: float = DEFAULT_FPR,
+        identity: Identity | None = None,
+        candidates: Iterable[Identity] | None = None,
+        spans: bool = True,
+        algorithm: str = "auto",
+    ) -> Detection:
+        """Read a text, or a list of token ids. For many texts, `detector` prepares the options once."""
+        return self.detector(fpr=fpr, identity=identity, candidates=candidates, spans=spans, algorithm=algorithm)(text)
+
+    def detector(self, *others: Watermark, **options: Any) -> Detector:
+        """A function that reads texts under this key and `others`, with the options of `detect`."""
+        return Detector([each.fingerprint for each in (self, *others)], **options)
+
+    def verify(self, text: Text, identity: Identity) -> bool:
+        """Whether a reader who did not know the identity would get it from this text."""
+        number = parse_identity(identity, self.key.layout.bits)
+        # The cheap test goes first: where a wide polynomial is absent, the search for it takes a minute.
+        return bool(self.detect(text, identity=number)) and self.detect(text).identity == number
+
+    def hook(
+        self,
+        identity: Identities,
+        policy: str = DEFAULT_POLICY,
+        *,
+        mask_id: int | None = None,
+        temperature: float = 1.0,
+        **marking: Any,
+    ) -> DreamHook:
+        """`bias` and `commit` for a loop of your own, and `dream` for Dream's."""
+        return self._hook(self._identities(identity), Marking.of(policy, marking), mask_id, temperature)
+
+    def wrap(
+        self,
+        target: Any,
+        identity: Identities,
+        policy: str = DEFAULT_POLICY,
+        *,
+        mask_id: int | None = None,
+        temperature: float = 1.0,
+        shifted: bool | None = None,
+        **marking: Any,
+    ) -> Any:
+        """A diffusers pipeline or a model, watermarked, to be called as before. The original stays unmarked.
+
+        `mask_id`, `temperature` and `shifted` describe the loop that will call a masked model.
+        """
+        from dlm_wm.integrations import wrapping
+
+        identities, how = self._identities(identity), Marking.of(policy, marking)
+        if wrapping.is_pipeline(target):
+            return wrapping.marked_pipeline(target, self.fingerprint, identities, how, self._check)
+        make_hook = partial(self._hook, identities, how, mask_id, temperature)
+        return wrapping.marked_model(target, self.fingerprint, identities, how, self.profile, make_hook, shifted)
+
+    def logits_processor(
+        self,
+        identity: Identities,
+        policy: str = "none",
+        *,
+        temperature: float = 1.0,
+        top_k: int | None = None,
+        top_p: float | None = None,
+        **marking: Any,
+    ) -> Processors:
+        """For transformers' `generate`. Give it the temperature, top-k and top-p that you give `generate`."""
+        from dlm_wm.integrations.autoregressive import MarkingProcessor, Processors
+
+        sampling = Sampling(top_k=0).updated(temperature=temperature, top_k=top_k, top_p=top_p)
+        how = Marking.of(policy, marking)
+        return Processors([MarkingProcessor(self.fingerprint, self._identities(identity), how, sampling)])
+
+    def generate(self, prompts: Any, identity: Identities, policy: str = DEFAULT_POLICY, **options: Any) -> Any:
+        """A Generated for one prompt, or a list of them for a list. The options are those of `stream`."""
+        single = isinstance(prompts, str) or (isinstance(prompts, list) and prompts and isinstance(prompts[0], Mapping))
+        results = list(self.stream([prompts] if single else prompts, identity, policy, **options))
+        return results[0] if single else results
+
+    def stream(
+        self,
+        prompts: Iterable[Prompt],
+        identity: Identities,
+        policy: str = DEFAULT_POLICY,
+        *,
+        suffix: str | Sequence[str] = "",
+        seed: Seeds = None,
+        batch_size: int = 8,
+        model: Any = None,
+        device: str | None = None,
+        dtype: Any = "auto",
+        trust_remote_code: bool = False,
+        on_progress: Callable[[float], None] = lambda share: None,
+        on_step: Callable[[Step], None] | None = None,
+        **settings: Any,
+    ) -> Iterator[Generated]:
+        """Write marked text after each prompt (and before its suffix), yielding each batch as it is done.
+
+        `settings` are the fields of Marking and Sampling. `model` is a name, a folder or a loaded model to use instead
+        of the key's own; it must have the key's tokenizer.
+        """
+        from dlm_wm.embed.run import NO_MASK
+        from dlm_wm.generation import loops, writer
+
+        given = {name: settings.pop(name) for name in Marking.__dataclass_fields__ if name in settings}
+        marking, identities = Marking.of(policy, given), self._identities(identity)
+        profile = self._profile_of(model)
+        sampling, prompts = profile.sampling.updated(**settings), list(prompts)
+        mask_id = self._mask_id(profile) if profile.loop in ("masked", "llada2") else NO_MASK
+        loaded = self._load(model, profile, device, dtype, trust_remote_code)
+        job = loops.Job(loaded, self.fingerprint, marking, sampling, mask_id, on_progress, on_step)
+        suffixes = [suffix] * len(prompts) if isinstance(suffix, str) else suffix
+        rows = writer.prepare(job, prompts, suffixes, identities, seed)
+        return writer.write(job, rows, batch_size, partial(self._check, warn=not marking.off))
+
+    @cached_property
+    def profile(self) -> Profile:
+        return find_profile(self.key.model) if self.key.profile is None else Profile.from_table(self.key.profile)
+
+    def _profile_of(self, model: Any) -> Profile:
+        named = isinstance(model, str | os.PathLike)
+        return find_profile(str(model)) if named and self.key.profile is None else self.profile
+
+    def _identities(self, identity: Identities) -> list[int]:
+        return parse_identities(identity, self.key.layout.bits)
+
+    def _mask_id(self, profile: Profile) -> int:
+        mask_id = self.fingerprint.vocabulary.mask_id if profile.mask_id is None else profile.mask_id
+        if mask_id is None:
+            raise WatermarkError(
+                f"{self.key.model} has no mask token. Pass mask_id, or state it in a profile. For an autoregressive "
+                "model use logits_processor."
+            )
+        return mask_id
+
+    def _hook(self, identities: list[int], marking: Marking, mask_id: int | None, temperature: float) -> DreamHook:
+        from dlm_wm.integrations.dream import DreamHook
+
+        mask_id = self._mask_id(self.profile) if mask_id is None else mask_id
+        check_integer("mask_id", mask_id, 0)
+        return DreamHook(self.fingerprint, identities, marking, mask_id, temperature)
+
+    def _load(self, model: Any, profile: Profile, device: str | None, dtype: Any, trust_remote_code: bool) -> Model:
+        """The last model that was loaded by name stays loaded."""
+        from dlm_wm.generation.loading import Model, load_network, load_tokenizer
+
+        named = model is None or isinstance(model, str | os.PathLike)
+        name = str(model or self.key.model) if named else None
+        options = (name, device, str(dtype), trust_remote_code)
+        with self._loading:
+            if options not in self._models:
+                network = load_network(name, profile, device, dtype, trust_remote_code) if name else None
+                source = profile.tokenizer or name if name and model else self.fingerprint.vocabulary.name
+                tokenizer = load_tokenizer(source, profile, trust_remote_code)
+                self.fingerprint.vocabulary.check_same(tokenizer)
+                self._models = {options: Model(network, tokenizer, profile)}
+            loaded = self._models[options]
+        return loaded if named else Model(getattr(model, "unmarked_model", model), loaded.tokenizer, profile)
+
+    def _check(self, texts: Sequence[Text], identities: list[int], warn: bool = True) -> list[bool]:
+        verified = [self.verify(text, identity) for text, identity in zip(texts, identities, strict=True)]
+        if warn and not all(verified):
+            warnings.warn(
+                f"The identity cannot be read back from {verified.count(False)} of {len(texts)} texts: they are too "
+                "short or too predictable. Write more tokens, or raise the temperature or the strength.",
+                WatermarkWarning,
+                stacklevel=3,
+            )
+        return verified

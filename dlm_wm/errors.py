@@ -33,6 +33,11 @@ def check_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
         raise WatermarkError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}.")
 
 
+def check_size(size: int, what: str, limit: int, unit: str) -> None:
+    if size > limit:
+        raise WatermarkError(f"{what} is over the limit of {limit:,} {unit}. Split it into parts.")
+
+
 def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote in ours."""
     lines = str(getattr(error, "strerror", None) or error).strip().splitlines()

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-from dlm_wm.detect.detector import DEFAULT_FPR, Detector, Text
+from dlm_wm.detect.detector import Detector, Text
 from dlm_wm.detect.result import Detection
-from dlm_wm.embed.marking import DEFAULT_POLICY, Marking
+from dlm_wm.embed.marking import Marking
 from dlm_wm.errors import WatermarkError, WatermarkWarning, check_integer
 from dlm_wm.scheme import hub
 from dlm_wm.scheme.fingerprint import Fingerprint
@@ -23,6 +23,7 @@ from dlm_wm.scheme.profiles import Profile, Sampling, find_profile, read_table
 from dlm_wm.scheme.vocabulary import load_vocabulary
 
 if TYPE_CHECKING:
+    from dlm_wm.analysis.planning import Plan
     from dlm_wm.embed.run import Step
     from dlm_wm.generation.loading import Model
     from dlm_wm.generation.prompts import Prompt
@@ -62,12 +63,13 @@ class Watermark:
         context: int = 1,
         paper: bool = False,
         *,
+        parity: bool | None = None,
         tokenizer: Path | None = None,
         profile: Path | None = None,
         secret: bytes | None = None,
     ) -> Watermark:
         """A new key for a model: a hub name or a folder. `secret` is for tests, which need the same key each time."""
-        layout = Layout.choose(bits, colors, fragment_bits, context, paper)
+        layout = Layout.choose(bits, colors, fragment_bits, context, paper, parity)
         if not isinstance(model, str | os.PathLike) or not str(model):
             raise WatermarkError(f"Name the model by its hub name or folder, not by {type(model).__name__} or nothing.")
         if secret is not None and (not isinstance(secret, bytes) or len(secret) != SECRET_BYTES):
@@ -76,7 +78,9 @@ class Watermark:
         facts = find_profile(name) if table is None else Profile.from_table(table)
         source = hub.portable_name(str(tokenizer or facts.tokenizer or name))
         digest = load_vocabulary(source, facts.split_pattern).sha256
-        return cls(Key(secret or secrets.token_bytes(SECRET_BYTES), layout, name, source, digest, facts.split_pattern, table))
+        return cls(
+            Key(secret or secrets.token_bytes(SECRET_BYTES), layout, name, source, digest, facts.split_pattern, table)
+        )
 
     @classmethod
     def load(cls, path: Path, tokenizer: Path | None = None) -> Watermark:
@@ -91,21 +95,12 @@ class Watermark:
         """The identity that this key gives a user's name."""
         return identity_of(self.key, name)
 
-    def detect(
-        self,
-        text: Text,
-        *,
-        fpr: float = DEFAULT_FPR,
-        identity: Identity | None = None,
-        candidates: Iterable[Identity] | None = None,
-        spans: bool = True,
-        algorithm: str = "auto",
-    ) -> Detection:
-        """Read a text, or a list of token ids. For many texts, `detector` prepares the options once."""
-        return self.detector(fpr=fpr, identity=identity, candidates=candidates, spans=spans, algorithm=algorithm)(text)
+    def detect(self, text: Text, **options: Any) -> Detection:
+        """Read a text, or a list of token ids. The options: fpr, identity, user, candidates, spans and algorithm."""
+        return self.detector(**options)(text)
 
     def detector(self, *others: Watermark, **options: Any) -> Detector:
-        """A function that reads texts under this key and `others`, with the options of `detect`."""
+        """`detect` as a function for many texts, under this key and `others`, with the options prepared once."""
         return Detector([each.fingerprint for each in (self, *others)], **options)
 
     def verify(self, text: Text, identity: Identity) -> bool:
@@ -114,10 +109,16 @@ class Watermark:
         # The cheap test goes first: where a wide polynomial is absent, the search for it takes a minute.
         return bool(self.detect(text, identity=number)) and self.detect(text).identity == number
 
+    def plan(self, texts: Iterable[str], **options: float) -> Plan:
+        """How much text like these marked samples an identity needs. The options are those of `dlm_wm.plan`."""
+        from dlm_wm.analysis.planning import plan_from_texts
+
+        return plan_from_texts(self.fingerprint, [texts] if isinstance(texts, str) else texts, **options)
+
     def hook(
         self,
         identity: Identities,
-        policy: str = DEFAULT_POLICY,
+        policy: str | None = None,
         *,
         mask_id: int | None = None,
         temperature: float = 1.0,
@@ -130,7 +131,7 @@ class Watermark:
         self,
         target: Any,
         identity: Identities,
-        policy: str = DEFAULT_POLICY,
+        policy: str | None = None,
         *,
         mask_id: int | None = None,
         temperature: float = 1.0,
@@ -152,7 +153,7 @@ class Watermark:
     def logits_processor(
         self,
         identity: Identities,
-        policy: str = "none",
+        policy: str | None = None,
         *,
         temperature: float = 1.0,
         top_k: int | None = None,
@@ -166,7 +167,7 @@ class Watermark:
         how = Marking.of(policy, marking)
         return Processors([MarkingProcessor(self.fingerprint, self._identities(identity), how, sampling)])
 
-    def generate(self, prompts: Any, identity: Identities, policy: str = DEFAULT_POLICY, **options: Any) -> Any:
+    def generate(self, prompts: Any, identity: Identities, policy: str | None = None, **options: Any) -> Any:
         """A Generated for one prompt, or a list of them for a list. The options are those of `stream`."""
         single = isinstance(prompts, str) or (isinstance(prompts, list) and prompts and isinstance(prompts[0], Mapping))
         results = list(self.stream([prompts] if single else prompts, identity, policy, **options))
@@ -176,7 +177,7 @@ class Watermark:
         self,
         prompts: Iterable[Prompt],
         identity: Identities,
-        policy: str = DEFAULT_POLICY,
+        policy: str | None = None,
         *,
         suffix: str | Sequence[str] = "",
         seed: Seeds = None,
@@ -201,7 +202,7 @@ class Watermark:
         marking, identities = Marking.of(policy, given), self._identities(identity)
         profile = self._profile_of(model)
         sampling, prompts = profile.sampling.updated(**settings), list(prompts)
-        mask_id = self._mask_id(profile) if profile.loop in ("masked", "llada2") else NO_MASK
+        mask_id = self._mask_id(profile) if profile.masks else NO_MASK
         loaded = self._load(model, profile, device, dtype, trust_remote_code)
         job = loops.Job(loaded, self.fingerprint, marking, sampling, mask_id, on_progress, on_step)
         suffixes = [suffix] * len(prompts) if isinstance(suffix, str) else suffix

@@ -4,7 +4,8 @@ import sys
 
 import numpy as np
 
-from dlm_wm.detect.observations import Observations, even_parts
+from dlm_wm.detect.observations import Observations
+from dlm_wm.scheme.layout import even_parts
 
 COMPILE_ABOVE = 1 << 25  # candidate-pair tests. Below this NumPy is done before Numba has loaded.
 _CHUNK = 2048  # pairs whose tables are held at once

@@ -13,9 +13,9 @@ from dlm_wm.detect.significance import p_value
 from dlm_wm.detect.spans import Passage, SpanSearch
 from dlm_wm.detect.suspects import Suspects
 from dlm_wm.detect.verdict import Examiner, Verdict
-from dlm_wm.errors import WatermarkError, check_number
+from dlm_wm.errors import WatermarkError, check_number, check_size
 from dlm_wm.scheme.fingerprint import Fingerprint
-from dlm_wm.scheme.identity import Identity, from_fragments, parse_identity
+from dlm_wm.scheme.identity import Identity, from_fragments, identity_of, parse_identity
 
 DEFAULT_FPR = 1e-6
 MAX_CHARACTERS = 20_000_000
@@ -32,24 +32,27 @@ class Detector:
         *,
         fpr: float = DEFAULT_FPR,
         identity: Identity | None = None,
+        user: str | None = None,
         candidates: Iterable[Identity] | None = None,
         spans: bool = True,
         algorithm: str = "auto",
     ) -> None:
         check_number("fpr", fpr, 0, 1, exclusive=True)
-        if identity is not None and candidates is not None:
-            raise WatermarkError("Give one identity to test or a list of candidates, not both.")
-        self.fpr, self._needed, self._spans, self._one = fpr, -math.log2(fpr), spans, identity is not None
+        if sum(each is not None for each in (identity, user, candidates)) > 1:
+            raise WatermarkError("Give one identity, one user or a list of candidates, not several of these.")
+        self.fpr, self._needed, self._spans = fpr, -math.log2(fpr), spans
+        self.tests_one = identity is not None or user is not None
         if identity is not None:
             identity = parse_identity(identity, max(each.layout.bits for each in fingerprints))
             fingerprints = [each for each in fingerprints if identity >> each.layout.bits == 0]
             candidates = [identity]
         elif candidates is not None and not isinstance(candidates, str | bytes):
             candidates = list(candidates)
-        self._examiners = [
-            Examiner(each, algorithm, None if candidates is None else Suspects(each.key, candidates), not self._one)
-            for each in {each.key.id: each for each in fingerprints}.values()
-        ]
+        self._examiners = []
+        for fingerprint in {each.key.id: each for each in fingerprints}.values():
+            listed = candidates if user is None else [identity_of(fingerprint.key, user)]
+            suspects = None if listed is None else Suspects(fingerprint.key, listed)
+            self._examiners.append(Examiner(fingerprint, algorithm, suspects, blind=not self.tests_one))
 
     @property
     def collisions(self) -> list[tuple[str, ...]]:
@@ -88,7 +91,7 @@ class Detector:
             ids = _token_ids(text)
             offsets = np.arange(len(ids))[:, None] + [0, 1]
             return [(each, Pairs.of(each.fingerprint, ids), offsets) for each in self._examiners]
-        check_size(len(text), "The text")
+        check_size(len(text), "The text", MAX_CHARACTERS, "characters")
         written = as_written(text)
         readings = {reading.text: reading for reading in (written, cleaned(written))}.values()
         vocabularies = {each.fingerprint.vocabulary for each in self._examiners}
@@ -114,7 +117,7 @@ class Detector:
         key, verdict = examiner.fingerprint.key, passage.verdict
         inside = pairs[passage.window.start : passage.window.stop]
         identity = from_fragments(key, verdict.values) if verdict.named else None
-        listed = examiner.suspects.names if examiner.suspects and not self._one else {}
+        listed = examiner.suspects.names if examiner.suspects and not self.tests_one else {}
         return Span(
             start=int(offsets[inside.first[0], 0]),
             end=int(offsets[inside.last[-1], 1]),
@@ -127,11 +130,6 @@ class Detector:
         )
 
 
-def check_size(size: int, what: str, limit: int = MAX_CHARACTERS, unit: str = "characters") -> None:
-    if size > limit:
-        raise WatermarkError(f"{what} is over the limit of {limit:,} {unit}. Split it into parts.")
-
-
 def _token_ids(text: object) -> np.ndarray:
     try:
         ids = np.asarray(text.tolist() if hasattr(text, "tolist") else text)
@@ -139,7 +137,7 @@ def _token_ids(text: object) -> np.ndarray:
         ids = np.zeros((0, 0))
     if isinstance(text, bytes) or ids.ndim != 1 or (len(ids) and ids.dtype.kind not in "iu"):
         raise WatermarkError("Detection takes one text: a string, or a flat list of token ids. Call it once for each.")
-    check_size(len(ids), "The text", unit="tokens")
+    check_size(len(ids), "The text", MAX_CHARACTERS, "tokens")
     return ids.astype(np.int64)
 
 

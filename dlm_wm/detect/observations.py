@@ -1,5 +1,6 @@
 """What the pairs of a text say about one fragment, and the tables that score its candidates quickly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -40,7 +41,7 @@ class Observations:
         demands = field.evaluate(self.terms, np.asarray(values, np.uint64)[:, None], self.pad, self.q)
         return (demands & (self.colors - 1)).astype(np.int64) == self.color
 
-    def tables(self, widths: list[int]) -> list[np.ndarray]:
+    def tables(self, widths: Sequence[int]) -> list[np.ndarray]:
         """Split a value into parts of these widths, lowest first, and give each part a uint8 table (n, 2**width).
 
         If a pair holds for a value, its parts' entries sum, with wrap-around, to at most `limit(len(widths))`. The
@@ -51,7 +52,7 @@ class Observations:
     def limit(self, parts: int) -> int:
         return 256 // self.colors + parts - 2
 
-    def fine_tables(self, widths: list[int], slack: int = 0) -> list[np.ndarray]:
+    def fine_tables(self, widths: Sequence[int], slack: int = 0) -> list[np.ndarray]:
         """As `tables`, but uint32 and (2**width, n). A pair holds when the sum is below 2**32 / colors."""
         fractions, tables = iter(self._fractions), []
         for width in widths:
@@ -82,7 +83,3 @@ def observe(fingerprint: Fingerprint, pairs: Pairs) -> list[Observations]:
         Observations(points.terms[:width], points.pad, color, pairs.context, place, layout.colors)[points.fragment == j]
         for j, width in enumerate(layout.widths)
     ]
-
-
-def even_parts(width: int, count: int) -> list[int]:
-    return [width // count + (part < width % count) for part in range(count)]

@@ -5,47 +5,84 @@ import numpy as np
 from dlm_wm.detect.observations import Observations
 from dlm_wm.detect.recovery import Found
 from dlm_wm.detect.significance import evidence, pair_bits
+from dlm_wm.scheme.layout import Layout
 
 NAME_BELOW = 1e-3
 SPLICE_PRIOR = 1 / 16
 _SECOND_AUTHOR = 12  # bits by which a rival must beat chance to count as one
 _CONTRADICTED = -3  # bits by which a listed identity's fragment may trail the average value
 _EDGES = np.concatenate([[0], np.geomspace(0.004, 0.2, 12), np.linspace(0.25, 1, 16)])
+_PRIOR = np.log2(np.diff(_EDGES))
 _total = np.logaddexp2.reduce
 
 
+def rate_grid(colors: int) -> tuple[np.ndarray, np.ndarray]:
+    """(rates, 1) twice: the bits of a holding and of a failing pair. The true rate is unknown, so we sum over these."""
+    return pair_bits(1 / colors + (1 - 1 / colors) * (_EDGES[1:] + _EDGES[:-1])[:, None] / 2, colors)
+
+
+def wrong_odds(layout: Layout, own: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+    """(..., fragments): log2 of the odds that each fragment is wrong, against all being right.
+
+    own, rivals: (..., rates, fragments), the likelihood of each fragment's value and of all its other values.
+    """
+    ratio = rivals - own
+    grown = np.logaddexp2(0, ratio)
+    others = grown.sum(axis=-1, keepdims=True) - grown
+    if layout.parity:  # another fragment must be wrong too, and by just what keeps the xor at zero
+        others += np.log2(-np.expm1(-others * np.log(2)) + 1e-300) - layout.widths[-1]
+    right = _PRIOR[:, None] + own.sum(axis=-1, keepdims=True)
+    return _total(right + ratio + others, axis=-2) - _total(right, axis=-2)
+
+
+def any_wrong(layout: Layout, odds: np.ndarray) -> np.ndarray:
+    """From each fragment's odds to a bound on the identity's. With parity every wrong one is counted at least twice."""
+    return _total(odds, axis=-1) - layout.parity
+
+
+def chance_of(odds: np.ndarray | float) -> np.ndarray:
+    return np.exp2(odds - np.logaddexp2(0, odds))
+
+
 class Likelihoods:
-    """One identity against its rivals. The rate at which pairs hold is unknown, so arrays have a row for each rate."""
+    """One identity against its rivals. `runners_up` are the matches of the rivals that parity decoding came across."""
 
-    def __init__(self, fragments: list[Observations], found: list[Found], values: np.ndarray, hits: list[np.ndarray]):
-        colors = fragments[0].colors
-        rates = 1 / colors + (1 - 1 / colors) * (_EDGES[1:] + _EDGES[:-1]) / 2
-        self._gain, self._loss = pair_bits(rates[:, None], colors)
-        self._prior = np.log2(np.diff(_EDGES))
-        self._fragments = fragments
-        own = np.hstack([self._of(held.sum(), len(held)) for held in hits])
-        rivals = np.stack([self._rivals(*each) for each in zip(fragments, found, values, strict=True)], axis=1)
-        either = np.logaddexp2(own, rivals)
-        self._own, self._either = own, either
-        self._right = _total(self._prior + own.sum(axis=1))
-        self._wrong = _total(self._prior[:, None] + either.sum(axis=1, keepdims=True) - either + rivals, axis=0)
+    def __init__(
+        self,
+        layout: Layout,
+        fragments: list[Observations],
+        found: list[Found],
+        values: np.ndarray,
+        hits: list[np.ndarray],
+        runners_up: np.ndarray,
+    ) -> None:
+        self._layout, self._pairs = layout, sum(map(len, hits))
+        self._gain, self._loss = rate_grid(layout.colors)
+        self._own = np.hstack([self._of(held.sum(), len(held)) for held in hits])
+        self._others = np.stack([self._rivals(*each) for each in zip(fragments, found, values, strict=True)], axis=1)
+        odds = wrong_odds(layout, self._own, self._others)
+        self._odds = np.logaddexp2(any_wrong(layout, odds), self._odds_of(np.bincount(runners_up)))
+        self.doubts = chance_of(odds)
 
-    def blind_errors(self) -> np.ndarray:
-        """For each fragment, the chance that it is wrong, if all identities were equally likely beforehand."""
-        return np.exp2(self._wrong - _total(self._prior + self._either.sum(axis=1)))
+    def blind_error(self) -> float:
+        """The chance of a wrong name, if all identities were equally likely beforehand."""
+        return float(chance_of(self._odds))
 
     def listed_error(self, listed: int, rival_histogram: np.ndarray) -> float:
         """The chance of a wrong name, if a list was as likely as not to hold the author.
 
         An author who is not listed can share fragments with someone who is, so every other identity stays a rival.
         """
-        widths = np.array([fragment.width for fragment in self._fragments])
-        likeliest = np.argmax(self._prior + self._own.sum(axis=1))
-        if (self._own - self._either + widths)[likeliest].min() < _CONTRADICTED:
+        likeliest = np.argmax(_PRIOR + self._own.sum(axis=1))
+        over_average = self._own - np.logaddexp2(self._own, self._others) + self._layout.widths
+        if over_average[likeliest].min() < _CONTRADICTED:
             return 1.0
-        others = _total(self._prior + self._mass(rival_histogram, sum(map(len, self._fragments))))
-        wrong = np.logaddexp2(others, _total(self._wrong) + np.log2(listed) - widths.sum())
-        return float(np.exp2(wrong - np.logaddexp2(wrong, self._right)))
+        unlisted = self._odds + np.log2(listed) - self._layout.bits
+        return float(chance_of(np.logaddexp2(unlisted, self._odds_of(rival_histogram))))
+
+    def _odds_of(self, histogram: np.ndarray) -> float:
+        """Of whole identities with these numbers of matches."""
+        return _total(_PRIOR + self._mass(histogram, self._pairs)) - _total(_PRIOR + self._own.sum(axis=1))
 
     def _of(self, matches: np.ndarray, pairs: np.ndarray | int) -> np.ndarray:
         return matches * self._gain + (pairs - matches) * self._loss
@@ -70,20 +107,16 @@ class Likelihoods:
 
 def second_author(fragment: Observations, found: Found, held: np.ndarray) -> bool:
     """Whether another value explains the pairs that the winner does not, well enough to win a fragment elsewhere."""
-    if len(found.values) == 0:
-        return False
     chance = 1 / fragment.colors
     rival = found.hits[np.argmax(found.hits[:, ~held].sum(axis=1))]
     bits = min(evidence(rival.sum(), len(held), chance), evidence(rival[~held].sum(), (~held).sum(), chance))
     return bits > max(fragment.width + _SECOND_AUTHOR, evidence(held.sum(), len(held), chance) / 3)
 
 
-def splice_error(fragments: list[Observations], hits: list[np.ndarray]) -> float:
+def splice_error(layout: Layout, fragments: list[Observations], hits: list[np.ndarray]) -> float:
     """The chance that some fragments come from the text before a cut and the rest from another author after it."""
     pairs = sum(map(len, hits))
-    if len(fragments) < 2 or pairs < 2:
-        return 0.0
-    gain, loss = pair_bits((sum(held.sum() for held in hits) + 1) / (pairs + 2), fragments[0].colors)
+    gain, loss = pair_bits((sum(held.sum() for held in hits) + 1) / (pairs + 2), layout.colors)
     bits = np.zeros((len(fragments), pairs))
     for row, fragment, held in zip(bits, fragments, hits, strict=True):
         row[fragment.place] = np.where(held, gain, loss)
@@ -92,5 +125,6 @@ def splice_error(fragments: list[Observations], hits: list[np.ndarray]) -> float
     # At each cut every fragment gives up its weaker side, but they cannot all give up the same one.
     one_sided = (before < after).all(axis=0) | (before >= after).all(axis=0)
     lost = np.minimum(before, after).sum(axis=0) + one_sided * np.abs(before - after).min(axis=0)
-    odds = _total(-lost) + np.log2(SPLICE_PRIOR / pairs)
-    return float(np.exp2(odds - np.logaddexp2(0, odds)))
+    if layout.parity:  # and one of them fits by luck alone
+        lost += np.maximum(before, after).min(axis=0).clip(0, layout.widths[-1])
+    return float(chance_of(_total(-lost) + np.log2(SPLICE_PRIOR / pairs)))

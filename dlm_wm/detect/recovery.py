@@ -7,8 +7,8 @@ import numpy as np
 from dlm_wm.detect.counting import count_all
 from dlm_wm.detect.observations import Observations
 from dlm_wm.errors import WatermarkError, check_choice
+from dlm_wm.scheme.layout import TABULATED
 
-TABULATED = 20  # bits up to which every value's count is kept
 REACH = {"auto": 40, "exhaustive": 32, "mitm": 40, "plain": 24}
 _QUICK_ROUNDS = 128
 _RESCORED = 1 << 17  # candidate-pair tests that may go to making a winner certain
@@ -18,8 +18,19 @@ _RESCORED = 1 << 17  # candidate-pair tests that may go to making a winner certa
 class Found:
     values: np.ndarray  # the leading values, best first,
     hits: np.ndarray  # (values, pairs): and the pairs that hold for each
-    histogram: np.ndarray | None = None  # how many values have each count, or a bound on it. None if too wide to know.
+    bounds: np.ndarray | None = None  # on every value's matches; None if there are too many values
+    histogram: np.ndarray | None = None  # of the bounds, with the leading values' made exact
     gave_up: bool = False
+
+    def held(self, observations: Observations, values: np.ndarray) -> np.ndarray:
+        """`observations.hits(values)`, without scoring the leading values again."""
+        same = values[:, None] == self.values
+        held = np.zeros((len(values), len(observations)), bool)
+        rows, columns = np.nonzero(same)
+        held[rows] = self.hits[columns]
+        if len(rows) < len(values):
+            held[~same.any(axis=1)] = observations.hits(values[~same.any(axis=1)])
+        return held
 
 
 def check_algorithm(algorithm: str, width: int) -> None:
@@ -72,4 +83,4 @@ def _ranked(observations: Observations, bounds: np.ndarray) -> Found:
         size = contenders
     histogram += np.bincount(counts, minlength=pairs + 1) - np.bincount(bounds[values], minlength=pairs + 1)
     order = np.argsort(-counts, kind="stable")
-    return Found(values[order].astype(np.uint64), hits[order], histogram)
+    return Found(values[order].astype(np.uint64), hits[order], bounds, histogram)

@@ -14,7 +14,7 @@ from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.layout import Layout
 
 LEVELS = 5  # windows of 2, 4, ... 2**LEVELS blocks, each overlapping the next by half
-_PROMISING = 6  # bits beyond the number of identities
+_PROMISING = 3  # bits beyond those spent on choosing the values
 
 
 class Seed(NamedTuple):
@@ -43,7 +43,7 @@ def screen(fingerprint: Fingerprint, pairs: Pairs) -> Iterator[Seed]:
                 break
             size, counts = size + half[0], [one + other for one, other in zip(counts, half[1], strict=True)]
             matches = sum(int(count.max()) for count in counts)
-            if (promise := evidence(matches, size, chance) - layout.bits) > _PROMISING:
+            if (promise := evidence(matches, size, chance) - sum(layout.widths)) > _PROMISING:
                 window = range((index - (2 << level)) * block, min(index * block, len(pairs)))
                 yield Seed(promise, window, np.array([count.argmax() for count in counts], np.uint64))
             if index % (2 << level):

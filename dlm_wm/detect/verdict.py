@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from dlm_wm.detect import posterior
 from dlm_wm.detect.observations import Observations, observe
 from dlm_wm.detect.pairs import Pairs
-from dlm_wm.detect.recovery import TABULATED, Found, check_algorithm, recover
+from dlm_wm.detect.parity import best_words
+from dlm_wm.detect.recovery import Found, check_algorithm, recover
 from dlm_wm.detect.significance import evidence
 from dlm_wm.detect.suspects import Suspects
 from dlm_wm.scheme.fingerprint import Fingerprint
+from dlm_wm.scheme.layout import TABULATED
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class Examiner:
         self.fingerprint, self.layout, self.suspects = fingerprint, fingerprint.layout, suspects
         check_algorithm(algorithm, self.layout.widths[0])
         self._algorithm = algorithm
-        self.cheap = self.layout.widths[0] <= TABULATED and algorithm in ("auto", "exhaustive")
+        self.cheap = self.layout.widths[0] <= TABULATED
         self.blind = suspects is None or (blind and self.cheap)
 
     @property
@@ -63,11 +66,17 @@ class Examiner:
         else:
             found = [Found(np.zeros(0, np.uint64), np.zeros((0, len(fragment)), bool)) for fragment in fragments]
 
-        verdicts = []
+        # The identities that fit best, with their matches. Without parity each fragment is decided alone.
+        leaders = np.zeros((0, len(found)), np.uint64), np.zeros(0, int)
+        if self.layout.parity:
+            leaders = best_words(fragments, found)
+        weigh, verdicts = partial(self._weigh, forest, fragments, found, leaders), []
         if self.blind:
-            verdicts.append(self._weigh(forest, fragments, found, np.array([each.values[0] for each in found])))
+            verdicts.append(
+                weigh(leaders[0][0] if self.layout.parity else np.array([each.values[0] for each in found]))
+            )
         if self.suspects:
-            verdicts.append(self._weigh(forest, fragments, found, *self.suspects.best(fragments)))
+            verdicts.append(weigh(*self.suspects.best(fragments)))
         return max(verdicts, key=lambda verdict: (verdict.named, verdict.margin)).paying(len(verdicts) - 1)
 
     def holds(self, pairs: Pairs, values: np.ndarray) -> np.ndarray:
@@ -79,28 +88,30 @@ class Examiner:
         forest: Pairs,
         fragments: list[Observations],
         found: list[Found],
+        leaders: tuple[np.ndarray, np.ndarray],
         values: np.ndarray,
         listed_rivals: np.ndarray | None = None,
     ) -> Verdict:
-        hits = [fragment.hits(values[j : j + 1])[0] for j, fragment in enumerate(fragments)]
-        likelihoods = posterior.Likelihoods(fragments, found, values, hits)
-        errors = likelihoods.blind_errors()
-        if len(fragments) > 1:  # fragments of two authors would add up to a third, who wrote nothing
-            errors[[posterior.second_author(*each) for each in zip(fragments, found, hits, strict=True)]] = 1
-        if listed_rivals is None:
-            cost, error = float(self.layout.bits), errors.sum()
-        else:
+        hits = [found[j].held(fragment, values[j : j + 1])[0] for j, fragment in enumerate(fragments)]
+        runners_up = leaders[1][(leaders[0] != values).any(axis=1)]
+        likelihoods = posterior.Likelihoods(self.layout, fragments, found, values, hits, runners_up)
+        doubts = likelihoods.doubts
+        if listed_rivals is not None:
             listed = int(listed_rivals.sum()) + 1
             cost, error = math.log2(listed), likelihoods.listed_error(listed, listed_rivals)
-        if error < posterior.NAME_BELOW and listed_rivals is None:
-            error += posterior.splice_error(fragments, hits)
+        else:
+            cost, error = float(self.layout.bits), likelihoods.blind_error()
+            if error < posterior.NAME_BELOW and len(fragments) > 1:
+                # Fragments from two authors would add up to a third, who wrote nothing.
+                doubts = np.array([posterior.second_author(*each) for each in zip(fragments, found, hits, strict=True)])
+                error += doubts.sum() + posterior.splice_error(self.layout, fragments, hits)
 
         held = np.concatenate(hits)
         if self.layout.paper and (values < 2).any():
             # A constant polynomial demands one color everywhere, so only distinct successors are independent trials.
             held = self.holds(forest[np.unique(forest.successor, return_index=True)[1]], values)
         matches = int(held.sum())
-        uncertain = max(1, int((errors >= posterior.NAME_BELOW / len(errors)).sum()))
+        uncertain = max(1, int((doubts >= posterior.NAME_BELOW / len(doubts)).sum()))
         return Verdict(
             values,
             len(held),

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dlm_wm.detect import kernels
-from dlm_wm.detect.observations import Observations, even_parts
+from dlm_wm.detect.observations import Observations
 from dlm_wm.detect.significance import evidence, fewest_matches
 from dlm_wm.scheme import field
+from dlm_wm.scheme.layout import even_parts
 
 MOST_PAIRS = 1024  # more would add time and memory, but no reach
 MOST_SWEPT = 252  # pairs in the exhaustive search's byte-wide counters
@@ -46,7 +47,9 @@ def exhaustive(observations: Observations) -> Best:
     exact = _exact_tables(observations)
 
     def tile(first: int) -> tuple[int, int]:
-        return kernels.sweep(low[:, first : first + kernels.TILE].copy(), high, limit, threshold, first, low_bits, exact)
+        return kernels.sweep(
+            low[:, first : first + kernels.TILE].copy(), high, limit, threshold, first, low_bits, exact
+        )
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         matches, value = max((floor, guess), *pool.map(tile, range(0, 1 << low_bits, kernels.TILE)))

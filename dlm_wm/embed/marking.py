@@ -8,7 +8,7 @@ from dlm_wm.embed.policies import POLICIES
 from dlm_wm.errors import WatermarkError, WatermarkWarning, check_choice, check_integer, check_number
 
 DEFAULT_POLICY = "none"
-DEFAULT_PACE = 1.1
+DEFAULT_PACE = 0.8
 DEFAULT_PATIENCE = 2
 DEFAULT_BUDGET = 0.5
 
@@ -32,10 +32,12 @@ class Marking:
             warnings.warn("Strength 0 turns the bias off: the text will carry no mark.", WatermarkWarning, stacklevel=5)
 
     @classmethod
-    def of(cls, policy: str, settings: dict[str, Any]) -> "Marking":
+    def of(cls, policy: str | None, settings: dict[str, Any]) -> "Marking":
         """None stands for a setting's default."""
         if unknown := settings.keys() - cls.__dataclass_fields__.keys():
-            raise WatermarkError(f"Unknown setting {min(unknown)!r}. Marking takes {', '.join(cls.__dataclass_fields__)}.")
+            raise WatermarkError(
+                f"Unknown setting {min(unknown)!r}. Marking takes {', '.join(cls.__dataclass_fields__)}."
+            )
         return cls(**{name: value for name, value in (settings | {"policy": policy}).items() if value is not None})
 
     @property

@@ -6,9 +6,10 @@ from dlm_wm.embed.constraints import Constraints
 from dlm_wm.embed.policies import State
 from dlm_wm.scheme.layout import Layout
 
-START = 1.5
-RANGE = (0.7, 6.0)
-DOUBLING = 8.0  # bits by which a fragment lags when its strength has doubled
+ON_PACE = 1.5  # the strength, for each bit a token of pace, of a text that is neither ahead nor behind
+STRONGEST = 5.0
+HEAD_START = 10.0  # bits to be ahead by, for a text that ends early or is cut
+DOUBLING = 20.0  # bits by which the text lags, or a fragment trails the others, when its strength has doubled
 MEMORY = 64  # pairs a fragment: a strong opening does not excuse the rest of a long text
 
 
@@ -25,7 +26,8 @@ def paced_strengths(layout: Layout, pace: float, constraints: Constraints, writt
         bits = np.where(constraints.left[row, fresh] == State.HOLDS, gain, loss)
         due = (rate * gain + (1 - rate) * loss) * len(columns) / count
         lag[row] = due - np.bincount(constraints.fragment[row, fresh], bits, count)
-    return np.clip(START * 2 ** (lag / DOUBLING), *RANGE)
+    lag += lag.sum(axis=1, keepdims=True) - lag.mean(axis=1, keepdims=True)
+    return np.clip(ON_PACE * pace * 2 ** np.minimum((lag + HEAD_START) / DOUBLING, 16), min(1, pace), STRONGEST * max(1, pace))
 
 
 def hold_rate(pace: float, colors: int) -> float:

@@ -22,7 +22,9 @@ class Generated:
     tokens: list[int] = field(repr=False)
 
 
-def prepare(job: Job, prompts: Sequence[Prompt], suffixes: Sequence[str], identities: list[int], seed: Seeds) -> list[Row]:
+def prepare(
+    job: Job, prompts: Sequence[Prompt], suffixes: Sequence[str], identities: list[int], seed: Seeds
+) -> list[Row]:
     """Encode and check every prompt before any is written."""
     model, length = job.model, job.sampling.length
     if len(suffixes) != len(prompts):

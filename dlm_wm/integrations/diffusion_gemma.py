@@ -37,7 +37,13 @@ class DiffusionGemmaCall:
         return np.hstack([self._before, canvas.cpu().numpy()])
 
     def _step(
-        self, step: Callable[..., Any], *, model_output: torch.Tensor, timestep: int, sample: torch.Tensor, **options: Any
+        self,
+        step: Callable[..., Any],
+        *,
+        model_output: torch.Tensor,
+        timestep: int,
+        sample: torch.Tensor,
+        **options: Any,
     ) -> Any:
         if timestep == 0:
             self._kept = torch.zeros_like(sample, dtype=torch.bool)
@@ -54,7 +60,10 @@ class DiffusionGemmaCall:
             self._kept = self._kept | output.transfer_index
             placed, proposed = self._kept, output.prev_sample.masked_fill(~self._kept, NO_MASK)
         else:  # noise left by the last step would be neither text nor marked
-            placed, proposed = (output.prev_sample == drawn) | (timestep + 1 == self.scheduler.num_inference_steps), drawn
+            placed, proposed = (
+                (output.prev_sample == drawn) | (timestep + 1 == self.scheduler.num_inference_steps),
+                drawn,
+            )
         mended = run.mend(canvas, run.without_harmful_edits(canvas, self._whole(proposed)), open_, logits, temperature)
         result = sample.new_tensor(mended[:, -length:])
         result = torch.where(result == NO_MASK, drawn, result)

@@ -35,7 +35,9 @@ class LLaDA2Call:
         self._block, self._schedule = block, Schedule(steps, -(-(block.stop - block.start) // steps), extra)
         self._steps_before += steps
 
-    def _step(self, step: Callable[..., Any], *, model_output: torch.Tensor, sample: torch.Tensor, **options: Any) -> Any:
+    def _step(
+        self, step: Callable[..., Any], *, model_output: torch.Tensor, sample: torch.Tensor, **options: Any
+    ) -> Any:
         canvas, mask_id = self._canvas, options["mask_token_id"]
         block = slice(canvas.shape[1] - sample.shape[1], canvas.shape[1])
         if block != self._block:

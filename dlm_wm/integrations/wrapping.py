@@ -26,7 +26,9 @@ def is_pipeline(target: Any) -> bool:
     return any(kind.__name__ == "DiffusionPipeline" for kind in type(target).__mro__)
 
 
-def marked_pipeline(pipeline: Any, fingerprint: Fingerprint, identities: list[int], marking: Marking, check: Check) -> Any:
+def marked_pipeline(
+    pipeline: Any, fingerprint: Fingerprint, identities: list[int], marking: Marking, check: Check
+) -> Any:
     call = next((_CALLS[kind.__name__] for kind in type(pipeline).__mro__ if kind.__name__ in _CALLS), None)
     if call is None:
         raise WatermarkError(f"Cannot wrap {type(pipeline).__name__}. The pipelines known are {' and '.join(_CALLS)}.")

@@ -85,15 +85,16 @@ def _permute(key: Key, numbers: list[int], rounds: Sequence[int]) -> list[int]:
 def to_fragments(key: Key, identities: Sequence[int]) -> np.ndarray:
     """(identities, fragments) uint64: the coefficients of each identity's polynomials."""
     numbers = _permute(key, list(identities), range(_ROUNDS))
-    widths = key.layout.widths
+    widths = key.layout.data_widths
     columns = [
         [(number >> shift) % (1 << width) for number in numbers]
         for shift, width in zip(accumulate(widths, initial=0), widths, strict=False)
     ]
-    return np.array(columns, np.uint64).T
+    values = np.array(columns, np.uint64).T
+    return np.column_stack([values, np.bitwise_xor.reduce(values, axis=1)]) if key.layout.parity else values
 
 
 def from_fragments(key: Key, values: np.ndarray) -> int:
-    shifts = accumulate(key.layout.widths, initial=0)
+    shifts = accumulate(key.layout.data_widths[:-1], initial=0)
     number = sum(int(value) << shift for value, shift in zip(values, shifts, strict=False))
     return _permute(key, [number], range(_ROUNDS)[::-1])[0]

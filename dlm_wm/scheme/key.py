@@ -14,6 +14,7 @@ FORMAT = "dlm-wm-key"
 VERSION = 1
 SECRET_BYTES = 32
 _MAX_FILE_BYTES = 1 << 20
+_SETTINGS = ("bits", "colors", "fragment_bits", "context", "paper", "parity")
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,7 @@ class Key:
     @property
     def id(self) -> str:
         """A public name for the key, which also catches a key file edited by hand."""
-        layout = self.layout
-        settings = f"{layout.bits} {layout.colors} {layout.fragment_bits} {layout.context} {layout.paper:d}"
+        settings = " ".join(f"{getattr(self.layout, name):d}" for name in _SETTINGS)
         return self.hash(b"key-id", f"{settings} {self.vocabulary_sha256}".encode(), 8).hex()
 
     def to_json(self) -> str:
@@ -102,7 +102,7 @@ class Key:
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> "Key":
-        layout = Layout(*(fields[name] for name in ("bits", "colors", "fragment_bits", "context", "paper")))
+        layout = Layout(*(fields[name] for name in _SETTINGS))
         secret, tokenizer = bytes.fromhex(fields["secret"]), fields["tokenizer"]
         names = fields["model"], tokenizer["name"], tokenizer["sha256"]
         pattern, profile = tokenizer.get("split_pattern"), fields.get("profile")
@@ -110,3 +110,8 @@ class Key:
         if len(secret) != SECRET_BYTES or not typed or not all(isinstance(name, str) for name in names):
             raise TypeError
         return cls(secret, layout, *names, pattern, profile)
+
+
+def throwaway_secret(seed: int) -> bytes:
+    """A secret that anyone can derive, so that a demo or a measurement can be repeated. It must mark no real text."""
+    return hashlib.sha256(f"dlm-wm throwaway {seed}".encode()).digest()

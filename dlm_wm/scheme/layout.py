@@ -7,7 +7,8 @@ from dlm_wm.errors import WatermarkError, check_choice, check_integer
 MAX_BITS = 256
 MAX_FRAGMENT_BITS = 40
 DEFAULT_FRAGMENT_BITS = 16
-DEFAULT_COLORS = 16
+DEFAULT_COLORS = 32
+TABULATED = 20  # bits up to which detection scores every value of a fragment, which decoding with parity needs
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Layout:
     fragment_bits: int
     context: int
     paper: bool
+    parity: bool  # one more fragment, the xor of the others
 
     def __post_init__(self) -> None:
         check_integer("bits", self.bits, 1, MAX_BITS)
@@ -24,6 +26,12 @@ class Layout:
         check_integer("fragment_bits", self.fragment_bits, 1, self.bits)
         check_choice("context", self.context, (1, 2))
         check_choice("paper", self.paper, (False, True))
+        check_choice("parity", self.parity, (False, True))
+        if self.parity and not _allows_parity(self.bits, self.fragment_bits, self.paper):
+            raise WatermarkError(
+                f"A parity fragment needs two or more fragments of at most {TABULATED} bits, and is not part of the "
+                "paper's scheme. Drop --parity."
+            )
         if self.paper and self.colors != 2:
             raise WatermarkError(f"The paper's scheme has 2 colors, not {self.colors}. Drop --colors or --paper.")
         if self.fragment_bits > MAX_FRAGMENT_BITS:
@@ -40,19 +48,34 @@ class Layout:
         fragment_bits: int | None = None,
         context: int = 1,
         paper: bool = False,
+        parity: bool | None = None,
     ) -> "Layout":
         """A layout with the defaults filled in."""
         check_integer("bits", bits, 1, MAX_BITS)
         if colors is None:
             colors = 2 if paper else DEFAULT_COLORS
-        if fragment_bits is None and paper:
-            fragment_bits = bits if bits <= 32 else 8
         if fragment_bits is None:
-            fragment_bits = min(bits, DEFAULT_FRAGMENT_BITS)
-        return cls(bits, colors, fragment_bits, context, paper)
+            fragment_bits = DEFAULT_FRAGMENT_BITS if not paper else bits if bits <= 32 else 8
+        check_integer("fragment_bits", fragment_bits, 1, MAX_BITS)
+        fragment_bits = min(bits, fragment_bits)
+        if parity is None:
+            parity = _allows_parity(bits, fragment_bits, paper)
+        return cls(bits, colors, fragment_bits, context, paper, parity)
+
+    @property
+    def data_widths(self) -> tuple[int, ...]:
+        """Bits in each fragment, lowest first. They are spread evenly, since each gets the same share of the text."""
+        return even_parts(self.bits, -(-self.bits // self.fragment_bits))
 
     @property
     def widths(self) -> tuple[int, ...]:
-        """Bits in each fragment, lowest first. They are spread evenly, since each gets the same share of the text."""
-        count = -(-self.bits // self.fragment_bits)
-        return tuple(self.bits // count + (j < self.bits % count) for j in range(count))
+        """As `data_widths`, and then the parity fragment's."""
+        return self.data_widths + self.data_widths[:1] * self.parity
+
+
+def even_parts(width: int, count: int) -> tuple[int, ...]:
+    return tuple(width // count + (part < width % count) for part in range(count))
+
+
+def _allows_parity(bits: int, fragment_bits: int, paper: bool) -> bool:
+    return not paper and fragment_bits < bits and fragment_bits <= TABULATED

@@ -79,6 +79,11 @@ class Profile:
         for token in self.end_ids:
             check_integer("each of end_ids", token, 0)
 
+    @property
+    def masks(self) -> bool:
+        """Whether the model's loop has masks, which the commit policies need."""
+        return self.loop in ("masked", "llada2")
+
     @classmethod
     def from_table(cls, table: dict[str, Any], source: object = "the key's profile") -> "Profile":
         known = cls.__dataclass_fields__

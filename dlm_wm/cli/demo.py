@@ -1,0 +1,58 @@
+"""dlm-wm demo."""
+
+import sys
+from typing import Annotated
+
+from typer import Exit, Option
+
+from dlm_wm.cli import options as o
+from dlm_wm.cli.terminal import progress, say, say_json
+from dlm_wm.detect.report import pieces
+from dlm_wm.detect.result import Detection
+from dlm_wm.files.pages import harmless
+from dlm_wm.scheme.key import throwaway_secret
+from dlm_wm.watermark import Watermark
+
+PROMPT = "Scientists studying the coast of Norway say they have found evidence that"
+IDENTITY = 0xC0FFEE
+LENGTH = 160
+EVERY = 8  # the edit deletes every eighth word
+
+
+def demo(
+    seed: Annotated[int, Option(help="Another seed gives another key and text.")] = 0, json: o.Json = False
+) -> None:
+    """Mark a text with RoBERTa, edit it, and read the identity back."""
+    from dlm_wm.compare.inputs import reference_paragraphs
+
+    with progress("Writing with RoBERTa (the first run downloads 500 MB)") as update:
+        wm = Watermark.create(o.DEFAULT_MODEL, secret=throwaway_secret(seed))
+        marked = wm.generate(PROMPT, IDENTITY, length=LENGTH, seed=seed, on_progress=update).text
+    words = [word for place, word in enumerate(marked.split(), 1) if place % EVERY]
+    edited = " ".join(words[len(words) // 2 :] + words[: len(words) // 2]).lower()
+    human = next(paragraph for paragraph in reference_paragraphs() if len(paragraph) > 500)
+    steps = {
+        "marked": (f"1. RoBERTa goes on from “{PROMPT}”, marked with {IDENTITY:#x} under a throwaway key.", marked),
+        "edited": (f"2. The same text with every {EVERY}th word deleted, its halves swapped, in lower case.", edited),
+        "human": ("3. A paragraph that people wrote, from Python's reference manual.", human),
+    }
+    found = {name: wm.detect(text) for name, (_, text) in steps.items()}
+    for name, (title, text) in steps.items():
+        if json:
+            say_json({"source": name, "text": text} | found[name].to_dict())
+        else:
+            say(f"{title}\n")
+            _show(text, found[name])
+            say(f"\n=> {found[name].summary}\n")
+    raise Exit(0 if found["marked"].identity == IDENTITY else 1)
+
+
+def _show(text: str, found: Detection) -> None:
+    """Tokens that complete a holding pair are green on a terminal, and in brackets elsewhere."""
+    if not found.spans:
+        say(text)
+        return
+    span, (before, after) = found.spans[0], ("\x1b[1;32m", "\x1b[0m") if sys.stdout.isatty() else "[]"
+    parts = [(text[: span.start], False), *pieces(text, span), (text[span.end :], False)]
+    print("".join(before + harmless(part) + after if holds else harmless(part) for part, holds in parts).strip())
+    print(f"\n{found.matches} of {found.pairs} pairs hold. Each ends in a token shown like {before}this{after}.")

@@ -1,0 +1,84 @@
+"""dlm-wm generate."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from dlm_wm.cli import options as o
+from dlm_wm.cli.terminal import note, progress, say, say_json
+from dlm_wm.errors import WatermarkError
+from dlm_wm.files.lists import read_prompts
+from dlm_wm.scheme.identity import format_identity, parse_identity
+from dlm_wm.watermark import Watermark
+
+
+def generate(
+    key: Annotated[Path, Option(help="The key file.")],
+    prompt: Annotated[str | None, Argument(help="The text to go on from.")] = None,
+    prompts: Annotated[Path | None, Option(help="One prompt a line, or JSON Lines with a text field.")] = None,
+    identity: Annotated[str | None, Option(help="The identity to embed, such as 0xC0FFEE.")] = None,
+    user: Annotated[str | None, Option(help="Derive the identity from this name and the key.")] = None,
+    policy: Annotated[str | None, Option(help="none, basic, refined, sliding or hybrid.")] = None,
+    strength: o.Strength = None,
+    pace: o.Pace = None,
+    patience: o.Patience = None,
+    budget: o.Budget = None,
+    length: o.Length = None,
+    temperature: o.Temperature = None,
+    top_k: Annotated[int | None, Option(help="Draw from this many tokens; 0 is all.")] = None,
+    top_p: Annotated[float | None, Option(help="Draw from the likeliest tokens with this much probability.")] = None,
+    block_length: Annotated[int | None, Option(help="Tokens in a block.")] = None,
+    tokens_per_step: o.TokensPerStep = None,
+    remasking: Annotated[str | None, Option(help="low_confidence or random.")] = None,
+    chat: Annotated[bool | None, Option(help="Apply the tokenizer's chat template, if it has one.")] = None,
+    suffix: Annotated[str, Option(help="Fill the gap between the prompt and this text.")] = "",
+    seed: Annotated[int | None, Option(help="Makes the text repeatable.")] = None,
+    batch_size: o.BatchSize = 8,
+    model: Annotated[str | None, Option(help="Another model with the key's tokenizer.")] = None,
+    tokenizer: o.Tokenizer = None,
+    device: o.Device = None,
+    dtype: o.Dtype = "auto",
+    trust_remote_code: o.TrustRemoteCode = False,
+    json: o.Json = False,
+) -> None:
+    """Write text that carries an identity."""
+    if (prompt is None) == (prompts is None):
+        raise WatermarkError("Give either a prompt or --prompts FILE.")
+    if (identity is None) == (user is None):
+        raise WatermarkError("Give either --identity or --user, to say whose text this is.")
+    wm = Watermark.load(key, tokenizer)
+    number = parse_identity(identity, wm.key.layout.bits) if user is None else wm.identity_of(user)
+    with progress("Writing") as update:
+        results = wm.stream(
+            [prompt or ""] if prompts is None else read_prompts(prompts),
+            number,
+            policy,
+            strength=strength,
+            pace=pace,
+            patience=patience,
+            budget=budget,
+            length=length,
+            temperature=temperature,
+            top_k=top_k,
+            top_p=top_p,
+            block_length=block_length,
+            tokens_per_step=tokens_per_step,
+            remasking=remasking,
+            chat=chat,
+            suffix=suffix,
+            seed=seed,
+            batch_size=batch_size,
+            model=model,
+            device=device,
+            dtype=dtype,
+            trust_remote_code=trust_remote_code,
+            on_progress=update,
+        )
+        for result in results:
+            if json:
+                fields = {name: getattr(result, name) for name in ("text", "identity", "verified", "forward_passes")}
+                say_json(fields | {"identity": format_identity(number)})
+            else:
+                say(result.text)
+                note(f"Identity {number:#x} {'reads' if result.verified else 'does NOT read'} back from this text.")

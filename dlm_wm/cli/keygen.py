@@ -1,0 +1,36 @@
+"""dlm-wm keygen."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from dlm_wm.cli import options as o
+from dlm_wm.cli.terminal import say, say_json
+from dlm_wm.watermark import Watermark
+
+
+def keygen(
+    model: o.Model,
+    output: Annotated[Path, Option("--output", "-o", help="The key file. It is never overwritten.")],
+    bits: o.Bits = 32,
+    colors: o.Colors = None,
+    fragment_bits: o.FragmentBits = None,
+    context: o.Context = 1,
+    parity: o.Parity = None,
+    paper: Annotated[bool, Option("--paper", help="The paper's scheme exactly: two colors, raw token ids.")] = False,
+    tokenizer: o.Tokenizer = None,
+    profile: o.Profile = None,
+    trust_remote_code: Annotated[bool, Option("--trust-remote-code", help="Not needed: no model code is run.")] = False,
+    json: o.Json = False,
+) -> None:
+    """Make a secret key for a model."""
+    wm = Watermark.create(
+        model, bits, colors, fragment_bits, context, paper, parity=parity, tokenizer=tokenizer, profile=profile
+    )
+    wm.save(output)
+    if json:
+        say_json({"path": str(output), "key_id": wm.key.id, "model": wm.key.model} | vars(wm.key.layout))
+    else:
+        say(f"Wrote {output}: key {wm.key.id}, for identities of {bits} bits in text from {wm.key.model}.")
+        say("Keep it secret and back it up. With it anyone can forge the mark, and without it nobody can read it.")

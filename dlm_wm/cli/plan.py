@@ -1,0 +1,89 @@
+"""dlm-wm plan, and dlm-wm paper."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from dlm_wm.cli import options as o
+from dlm_wm.cli.terminal import note, say, say_json, say_table
+from dlm_wm.detect.detector import DEFAULT_FPR
+from dlm_wm.errors import WatermarkError
+from dlm_wm.files.documents import Document, documents
+from dlm_wm.files.pages import one_line
+from dlm_wm.watermark import Watermark
+
+
+def plan(
+    samples: Annotated[
+        list[str] | None, Argument(help="Marked texts to measure the error rate on, with --key.")
+    ] = None,
+    key: Annotated[Path | None, Option(help="The samples' key. It sets the bits, colors and fragments.")] = None,
+    error_rate: Annotated[float | None, Option(help="The share of pairs that do not hold.")] = None,
+    bits: o.Bits = 32,
+    colors: o.Colors = None,
+    fragment_bits: o.FragmentBits = None,
+    context: o.Context = 1,
+    parity: o.Parity = None,
+    confidence: Annotated[float, Option(help="The chance of naming the identity.")] = 0.99,
+    fpr: o.Fpr = DEFAULT_FPR,
+    insertions: Annotated[float, Option(help="Tokens inserted, as a share of those written.")] = 0.0,
+    deletions: Annotated[float, Option(help="The share of tokens deleted.")] = 0.0,
+    substitutions: Annotated[float, Option(help="The share of tokens replaced.")] = 0.0,
+    field: o.Field = None,
+    tokenizer: o.Tokenizer = None,
+    json: o.Json = False,
+) -> None:
+    """Say how much text an identity needs."""
+    from dlm_wm.analysis import planning
+
+    if (error_rate is None) != bool(samples) or (samples and not key):
+        raise WatermarkError("Give either --error-rate, or --key and some marked sample texts.")
+    wm = Watermark.load(key, tokenizer) if key else None
+    wishes = {"confidence": confidence, "fpr": fpr}
+    wishes |= {"insertions": insertions, "deletions": deletions, "substitutions": substitutions}
+    if wm and samples:
+        result = wm.plan(filter(None, map(_text, documents(samples, field))), **wishes)
+    elif wm:
+        result = planning.plan_for(wm.key.layout, wm.key.layout, error_rate or 0, **wishes)
+    else:
+        result = planning.plan(
+            bits, error_rate or 0, colors=colors, fragment_bits=fragment_bits, context=context, parity=parity, **wishes
+        )
+
+    if json:
+        say_json(vars(result))
+        return
+    if result.measured_error_rate is not None:
+        say(f"In the samples, {result.measured_error_rate:.1%} of pairs do not hold.")
+    if insertions or deletions or substitutions:
+        say(f"After the edits, {result.error_rate:.1%} will not.")
+    say(f"The detector needs {result.pairs} pairs to name the identity {confidence:.1%} of the time.")
+    if result.tokens is not None:
+        say(f"Write about {result.tokens} tokens, or {result.words} words.")
+    elif result.pairs_to_write != result.pairs:
+        say(f"Write {result.pairs_to_write} pairs, to have that many after the edits.")
+    say(
+        f"The paper's count is {result.paper_pairs} (normal approximation {result.paper_pairs_normal}, Poisson "
+        f"{result.paper_pairs_poisson}), for two colors and {result.paper_fragment_bits}-bit polynomials. It assumes "
+        "that the detector knows which pairs are wrong."
+    )
+
+
+def paper(json: o.Json = False) -> None:
+    """Compute the tables of the paper."""
+    from dlm_wm.analysis.tables import all_tables
+
+    for title, rows in all_tables().items():
+        if json:
+            say_json({"title": title, "rows": rows})
+        else:
+            say_table(title, rows)
+
+
+def _text(document: Document) -> str | None:
+    try:
+        return document.text()
+    except WatermarkError as error:
+        note(one_line(f"Warning: skipped {document.source}: {error}"))
+        return None

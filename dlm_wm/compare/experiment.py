@@ -1,0 +1,150 @@
+"""Writing and measuring one text for each arm and prompt. An arm is a policy at a strength."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dlm_wm.compare import judges
+from dlm_wm.compare.edits import Editor
+from dlm_wm.embed.marking import Marking
+from dlm_wm.embed.policies import State
+from dlm_wm.embed.run import Step
+from dlm_wm.errors import WatermarkWarning
+from dlm_wm.files.journal import Journal
+from dlm_wm.scheme.identity import format_identity
+from dlm_wm.watermark import Watermark
+
+Row = dict[str, Any]
+UNMARKED, BIAS_ALONE, WEAK, STRONG = "unmarked", "none", "none, weak", "none, strong"
+_RUNGS = {WEAK: 0.6, STRONG: 1.5}  # times the pace, or the fixed strength
+
+
+def arms_for(policies: list[str], marking: dict[str, Any], ladder: bool) -> dict[str, dict[str, Any]]:
+    """The bias alone at three strengths gives the price of evidence, which puts the policies at equal cost."""
+    arms = {UNMARKED: {"policy": "none", "strength": 0}} | {name: marking | {"policy": name} for name in policies}
+    usual = Marking.of("none", marking)
+    dial, setting = ("pace", usual.pace) if usual.strength is None else ("strength", usual.strength)
+    if ladder and BIAS_ALONE in arms:
+        arms |= {name: arms[BIAS_ALONE] | {dial: setting * factor} for name, factor in _RUNGS.items()}
+    return arms
+
+
+@dataclass(frozen=True)
+class Experiment:
+    wm: Watermark
+    prompts: list[str]
+    judge: str
+    human: list[str]  # words
+    seed: int = 0
+    batch_size: int = 8
+    options: dict[str, Any] = field(default_factory=dict)  # for Watermark.stream
+
+    def identity(self, index: int) -> int:
+        return self.wm.identity_of(f"prompt {index}")
+
+    def check(self, rewriters: list[str]) -> None:
+        """Load every model and check every prompt now, not after an hour's work."""
+        self.wm.stream(self.prompts, 0, **self.options)
+        judges.load_judge(self.judge)
+        for rewriter in rewriters:
+            judges.load_rewriter(rewriter)
+
+    def run(
+        self, arms: dict[str, dict[str, Any]], journal: Journal, on_progress: Callable[[str, float], None]
+    ) -> list[Row]:
+        """Fill in what the journal lacks, a batch of prompts at a time, so that a cut run has every arm."""
+        done = {(row["arm"], row["index"], row["prompt"]): row for row in journal}
+        keys = [(arm, index, prompt) for index, prompt in enumerate(self.prompts) for arm in arms]
+        for first in range(0, len(self.prompts), self.batch_size):
+            for arm, settings in arms.items():
+                batch = range(first, min(first + self.batch_size, len(self.prompts)))
+                missing = [index for index in batch if (arm, index, self.prompts[index]) not in done]
+                before = sum(key in done for key in keys)
+
+                def advance(share: float, arm: str = arm, before: int = before, size: int = len(missing)) -> None:
+                    on_progress(arm, (before + share * size) / len(keys))
+
+                rows = list(self._rows(arm, settings, missing, advance)) if missing else []
+                journal.append(rows)
+                done |= {(arm, row["index"], row["prompt"]): row for row in rows}
+        return [done[key] for key in keys]
+
+    def quality(self, index: int, text: str) -> Row:
+        return {
+            "log_perplexity": judges.log_perplexity(self.judge, self.prompts[index], text),
+            "distinct_bigrams": judges.distinct_bigrams(text),
+        }
+
+    def outcome(self, text: str, identity: int) -> str:
+        found = self.wm.detect(text)
+        if set(found.identities) - {identity}:
+            return "wrong"
+        return "exact" if found.identity == identity else "uncertain" if found.watermarked else "missed"
+
+    def _rows(
+        self, arm: str, settings: dict[str, Any], indices: list[int], advance: Callable[[float], None]
+    ) -> Iterator[Row]:
+        steps: list[Step] = []
+        started = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", WatermarkWarning)  # unread texts are counted below
+            results = self.wm.generate(
+                [self.prompts[index] for index in indices],
+                [self.identity(index) for index in indices],
+                seed=[self.seed + index for index in indices],
+                batch_size=len(indices),
+                on_progress=advance,
+                on_step=steps.append,
+                **self.options | settings,
+            )
+        seconds = (time.perf_counter() - started) / len(indices)
+        for place, (index, result) in enumerate(zip(indices, results, strict=True)):
+            text, identity = result.text, result.identity
+            known = self.wm.detect(text, identity=identity, spans=False, fpr=0.5)
+            editor = Editor(self.human, judges.alternatives, np.random.default_rng([self.seed, index]))
+            edited = {} if arm == UNMARKED else editor.all_edits(text)
+            own = [step for step in steps if (step.committed | step.refused)[place].any()]
+            yield {
+                "arm": arm,
+                "index": index,
+                "prompt": self.prompts[index],
+                "text": text,
+                "identity": format_identity(identity),
+                "outcome": self.outcome(text, identity),
+                "evidence": known.evidence,
+                "holding": known.matches / max(known.pairs, 1),
+                "forward_passes": result.forward_passes,
+                "seconds": seconds,
+                **self.quality(index, text),
+                "edits": {name: self.outcome(changed, identity) for name, changed in edited.items()},
+                "filled": np.cumsum(
+                    [int(s.committed[place].sum()) - int(s.revoked[place].sum()) for s in own]
+                ).tolist(),
+                "canvas": trace(own, place) if index == 0 else None,
+            }
+
+    def rewritten(self, rows: list[Row], rewriters: list[str], journal: Journal) -> list[Row]:
+        done = {(row["rewriter"], row["text"]): row for row in journal}
+        wanted = [(rewriter, row) for rewriter in rewriters for row in rows]
+        for rewriter, row in wanted:
+            if (key := (rewriter, row["text"])) not in done:
+                new = judges.rewrite(*key)
+                done[key] = {"rewriter": rewriter, "text": row["text"], "rewritten": new}
+                done[key] |= {"meaning": judges.meaning_kept(row["text"], new)}
+                done[key] |= {"outcome": self.outcome(new, self.identity(row["index"]))}
+                journal.append([done[key]])
+        return [done[rewriter, row["text"]] for rewriter, row in wanted]
+
+
+def trace(steps: list[Step], row: int) -> list[str]:
+    """A line for each step. `.` mask, `c` just committed, `r` revoked, `x` refused; then `h` holds, `f` does not."""
+    lines, filled = [], np.False_
+    for step in steps:
+        filled = (filled | step.committed[row]) & ~step.revoked[row]
+        kinds = [step.revoked[row], step.refused[row], step.committed[row], step.left[row] == State.HOLDS, filled]
+        lines.append("".join(np.select(kinds, list("rxchf"), ".")))
+    return lines

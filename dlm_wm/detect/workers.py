@@ -1,0 +1,101 @@
+"""Where a scan's documents are read: in local processes, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from importlib import import_module
+from typing import Any
+
+from dlm_wm.detect.detector import Detector
+from dlm_wm.detect.entries import Entry
+from dlm_wm.errors import WatermarkError, first_line
+from dlm_wm.files.documents import Document
+from dlm_wm.files.formats import extra
+from dlm_wm.scheme.fingerprint import Fingerprint
+from dlm_wm.scheme.key import Key
+from dlm_wm.scheme.vocabulary import load_vocabulary
+
+Submit = Callable[[list[Document]], Any]  # returns a future of the documents' rows
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """All that a worker needs to build the detector, the keys included."""
+
+    keys: list[tuple[Key, str]]  # each with its tokenizer's name
+    options: dict[str, Any] = field(repr=False)
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recipe) and other.name == self.name
+
+
+@lru_cache(maxsize=1)
+def _detector(recipe: Recipe) -> Detector:
+    import_module("dlm_wm.detect.kernels")  # over many documents the compiled search repays its start
+    fingerprints = [Fingerprint(key, load_vocabulary(name, key.split_pattern)) for key, name in recipe.keys]
+    return Detector(fingerprints, **recipe.options)
+
+
+def read_batch(recipe: Recipe, batch: list[Document]) -> list[dict[str, Any]]:
+    return [Entry.of(_detector(recipe), document).to_dict() for document in batch]
+
+
+_local_recipe: list[Recipe] = []  # sent once to each process: it may hold a million names
+
+
+def _start_process(recipe: Recipe) -> None:
+    _local_recipe.append(recipe)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _read_locally(batch: list[Document]) -> list[dict[str, Any]]:
+    return read_batch(_local_recipe[0], batch)
+
+
+@contextmanager
+def local_workers(recipe: Recipe, count: int | None) -> Iterator[tuple[Submit, int]]:
+    count = count or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_process, (recipe,))
+    try:
+        yield partial(pool.submit, _read_locally), count
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def dask_workers(recipe: Recipe, address: str) -> Iterator[tuple[Submit, int]]:
+    distributed = extra("distributed", "dask")
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise WatermarkError(f"Cannot reach a Dask scheduler at {address}: {first_line(error)}. Check it.") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise WatermarkError(f"The scheduler at {address} has no workers. Start some.") from None
+        # A task's result, unlike scattered data, is made again if its worker dies.
+        shared = client.submit(_same, recipe, pure=False)
+        yield partial(client.submit, read_batch, shared, pure=False), sum(client.nthreads().values())
+
+
+def _same(recipe: Recipe) -> Recipe:
+    return recipe

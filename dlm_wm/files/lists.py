@@ -1,0 +1,41 @@
+"""Files of prompts and of candidates."""
+
+import json
+from pathlib import Path
+
+from dlm_wm.errors import WatermarkError, check_size, first_line
+from dlm_wm.files.encodings import decode
+from dlm_wm.files.formats import MAX_BYTES
+
+
+def read_lines(path: Path, what: str) -> dict[int, str]:
+    """The lines that are not blank, by number."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(2 * MAX_BYTES + 1)
+        check_size(len(data), "It", 2 * MAX_BYTES, "bytes")
+        lines = {number: line for number, line in enumerate(decode(data).split("\n"), 1) if line.strip()}
+    except (OSError, WatermarkError) as error:
+        raise WatermarkError(f"Cannot read the {what} in {path}: {first_line(error)}. Give one a line.") from None
+    if not lines:
+        raise WatermarkError(f"{path} holds no {what}. Give one a line.")
+    return lines
+
+
+def read_prompts(path: Path) -> list[str]:
+    """One prompt a line, or JSON Lines with a `text` field."""
+    lines = read_lines(path, "prompts")
+    if path.suffix.lower() not in (".jsonl", ".ndjson") and not next(iter(lines.values())).lstrip().startswith('{"'):
+        return list(lines.values())
+    prompts = []
+    for number, line in lines.items():
+        try:
+            prompt = json.loads(line, strict=False)["text"]
+        except (ValueError, KeyError, TypeError, RecursionError):
+            prompt = None
+        if not isinstance(prompt, str):
+            raise WatermarkError(
+                f'Line {number} of {path} is no JSON object with a text field. Write {{"text": "..."}}.'
+            )
+        prompts.append(prompt)
+    return prompts

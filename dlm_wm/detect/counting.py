@@ -28,12 +28,19 @@ def count_all(observations: Observations) -> np.ndarray:
 
 def count_tables(low: np.ndarray, high: np.ndarray, limit: int, compiled: bool) -> np.ndarray:
     """uint16 bounds from the two tables of fewer than 2**16 pairs. Both ways give the same numbers."""
-    total = np.zeros((high.shape[1], low.shape[1]), np.uint16)
-    if compiled or "dlm_wm.detect.kernels" in sys.modules:
-        from dlm_wm.detect import kernels
+    return (count_compiled if compiled or "dlm_wm.detect.kernels" in sys.modules else count_plainly)(low, high, limit)
 
-        kernels.count(low, high, limit, total)
-        return total.ravel()
+
+def count_compiled(low: np.ndarray, high: np.ndarray, limit: int) -> np.ndarray:
+    from dlm_wm.detect import kernels
+
+    total = np.zeros((high.shape[1], low.shape[1]), np.uint16)
+    kernels.count(low, high, limit, total)
+    return total.ravel()
+
+
+def count_plainly(low: np.ndarray, high: np.ndarray, limit: int) -> np.ndarray:
+    total = np.zeros((high.shape[1], low.shape[1]), np.uint16)
     sums, counts = np.empty(total.shape, np.uint8), np.empty(total.shape, np.uint8)
     for start in range(0, len(low), 255):
         counts[:] = 0

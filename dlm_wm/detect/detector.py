@@ -1,8 +1,9 @@
 """From a text to an answer, under every key and reading, with every test paid for."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ DEFAULT_FPR = 1e-6
 MAX_CHARACTERS = 20_000_000
 
 Text = str | Sequence[int] | np.ndarray
+
+
+class Test(NamedTuple):
+    examiner: Examiner
+    pairs: Pairs
+    offsets: np.ndarray  # of each token in the user's text
+    cost: float  # bits: this test's share of the false-positive budget is 2**-cost
+    whole: bool = True
 
 
 class Detector:
@@ -59,19 +68,19 @@ class Detector:
         return [names for each in self._examiners if each.suspects for names in each.suspects.collisions]
 
     def __call__(self, text: Text) -> Detection:
-        tests = self._tests(text)
-        cost, most_pairs = math.log2(len(tests)), 0
         verdicts: list[Verdict] = []
         spans: list[tuple[Verdict, Span]] = []
-        for examiner, pairs, offsets in tests:
+        most_pairs = 0
+        for test in self._tests(text):
+            examiner, pairs, _, cost, whole = test
             distinct = int(pairs.fresh().sum())
             most_pairs = max(most_pairs, distinct)
             if distinct * math.log2(examiner.layout.colors) < examiner.least_cost + cost + self._spans + self._needed:
                 continue  # even if every pair held, the threshold would be out of reach
-            verdict, passages = self._examine(examiner, pairs, cost)
+            verdict, passages = self._examine(test)
             verdicts.append(verdict)
-            spans += [(each.verdict, self._span(examiner, pairs, offsets, each)) for each in passages]
-            if passages and passages[0].verdict.named and len(passages[0].window) == len(pairs):
+            spans += [(each.verdict, self._span(test, each)) for each in passages]
+            if whole and passages and passages[0].verdict.named and len(passages[0].window) == len(pairs):
                 break
         if not verdicts:
             return Detection(False, None, 1.0, pairs=most_pairs, too_short=True)
@@ -85,37 +94,41 @@ class Detector:
         strongest = {name: getattr(ranked[0], name) for name in ("identity", "names", "key_id", "uncertain_fragments")}
         return replace(found, watermarked=True, spans=_apart(ranked), **strongest)
 
-    def _tests(self, text: Text) -> list[tuple[Examiner, Pairs, np.ndarray]]:
-        """Each key with each reading that gives other pairs than the last."""
+    def _tests(self, text: Text) -> Iterator[Test]:
+        """Each key gets an equal share of the budget. The cleaned reading, where it differs, gets half of a key's."""
+        cost = math.log2(len(self._examiners))
         if not isinstance(text, str):
             ids = _token_ids(text)
             offsets = np.arange(len(ids))[:, None] + [0, 1]
-            return [(each, Pairs.of(each.fingerprint, ids), offsets) for each in self._examiners]
+            yield from (Test(each, Pairs.of(each.fingerprint, ids), offsets, cost) for each in self._examiners)
+            return
         check_size(len(text), "The text", MAX_CHARACTERS, "characters")
         written = as_written(text)
-        readings = {reading.text: reading for reading in (written, cleaned(written))}.values()
+        readings = [written] if (clean := cleaned(written)).text == written.text else [written, clean]
         vocabularies = {each.fingerprint.vocabulary for each in self._examiners}
         tokens = {vocabulary: [reading.tokens(vocabulary) for reading in readings] for vocabulary in vocabularies}
-        tests = []
         for examiner in self._examiners:
-            last = None
-            for ids, offsets in tokens[examiner.fingerprint.vocabulary]:
-                pairs = Pairs.of(examiner.fingerprint, ids)
-                if last is None or not np.array_equal(last.successor, pairs.successor):
-                    tests.append((examiner, pairs, offsets))
-                last = pairs
-        return tests
+            ids, offsets = zip(*tokens[examiner.fingerprint.vocabulary], strict=True)
+            pairs = [Pairs.of(examiner.fingerprint, each) for each in ids]
+            changed = pairs[1].stretches_unlike(pairs[0]) if len(pairs) > 1 else []
+            if changed and not self._spans:
+                changed = [range(len(pairs[1]))]
+            yield Test(examiner, pairs[0], offsets[0], cost + bool(changed))
+            for stretch in changed:
+                yield Test(examiner, pairs[1][stretch], offsets[1], cost + math.log2(2 * len(changed)), whole=False)
 
-    def _examine(self, examiner: Examiner, pairs: Pairs, cost: float) -> tuple[Verdict, list[Passage]]:
+    def _examine(self, test: Test) -> tuple[Verdict, list[Passage]]:
+        examiner, pairs, _, cost, _ = test
         if self._spans:
             search = SpanSearch(examiner, pairs, cost, self._needed)
             return search.best, search.passages
         verdict = examiner(pairs).paying(cost)
         return verdict, [Passage(range(len(pairs)), verdict)] if verdict.margin >= self._needed else []
 
-    def _span(self, examiner: Examiner, pairs: Pairs, offsets: np.ndarray, passage: Passage) -> Span:
+    def _span(self, test: Test, passage: Passage) -> Span:
+        examiner, pairs, offsets, *_ = test
         key, verdict = examiner.fingerprint.key, passage.verdict
-        inside = pairs[passage.window.start : passage.window.stop]
+        inside = pairs[passage.window]
         identity = from_fragments(key, verdict.values) if verdict.named else None
         listed = examiner.suspects.names if examiner.suspects and not self.tests_one else {}
         return Span(

@@ -7,6 +7,9 @@ import numpy as np
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.vocabulary import DUMMY
 
+_DENSE = (6, 64)  # so many changed pairs within so many. Fewer cost the first reading little.
+_MARGIN = 192
+
 
 @dataclass(frozen=True)
 class Pairs:
@@ -26,8 +29,9 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.successor)
 
-    def __getitem__(self, index: slice | np.ndarray) -> "Pairs":
-        return Pairs(self.context[index], self.successor[index], self.first[index], self.last[index])
+    def __getitem__(self, index: range | np.ndarray) -> "Pairs":
+        part = slice(index.start, index.stop) if isinstance(index, range) else index
+        return Pairs(self.context[part], self.successor[part], self.first[part], self.last[part])
 
     def fresh(self, within: int | None = None) -> np.ndarray:
         """Which pairs do not repeat one of the `within` pairs before them, or any pair before them."""
@@ -44,18 +48,28 @@ class Pairs:
         probability exactly 1/K, whatever the others do.
         """
         distinct = self[self.fresh()]
-        parent: dict[int, int] = {}
+        ends = np.unique(np.concatenate([distinct.context, ~distinct.successor]), return_inverse=True)[1]
+        parent, kept = list(range(len(ends))), []
+        for one, other in zip(*ends.reshape(2, -1).tolist(), strict=True):
+            while parent[one] != one:  # union-find with path halving, inline because it runs for every pair
+                parent[one] = one = parent[parent[one]]
+            while parent[other] != other:
+                parent[other] = other = parent[parent[other]]
+            kept.append(one != other)
+            parent[max(one, other)] = min(one, other)
+        return distinct[np.array(kept, bool)]
 
-        def root(node: int) -> int:
-            while (above := parent.get(node, node)) != node:
-                parent[node] = parent.get(above, above)
-                node = parent[node]
-            return node
+    def stretches_unlike(self, other: "Pairs") -> list[range]:
+        """Where these pairs differ from `other` densely enough to deserve a test of their own."""
+        size = 1 + max(self.successor.max(initial=0), other.successor.max(initial=0))
+        new = np.flatnonzero(~np.isin(self.context * size + self.successor, other.context * size + other.successor))
+        first, last = new[: 1 - _DENSE[0]], new[_DENSE[0] - 1 :]
+        dense = last - first < _DENSE[1]
+        edges = np.bincount(np.maximum(first[dense] - _MARGIN, 0), minlength=len(self) + 1)
+        edges -= np.bincount(np.minimum(last[dense] + _MARGIN, len(self)), minlength=len(self) + 1)
+        return runs(edges.cumsum()[:-1] > 0)
 
-        kept = np.zeros(len(distinct), bool)
-        for index, ends in enumerate(zip(distinct.context.tolist(), (~distinct.successor).tolist(), strict=True)):
-            one, other = root(ends[0]), root(ends[1])
-            if one != other:
-                parent[one] = other
-                kept[index] = True
-        return distinct[kept]
+
+def runs(flags: np.ndarray, offset: int = 0) -> list[range]:
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)) + offset
+    return [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]

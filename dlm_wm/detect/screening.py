@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from dlm_wm.detect.counting import COMPILE_ABOVE, count_tables, half_widths
 from dlm_wm.detect.observations import observe
 from dlm_wm.detect.pairs import Pairs
-from dlm_wm.detect.significance import evidence
+from dlm_wm.detect.significance import evidence, fewest_matches
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.layout import Layout
 
 LEVELS = 5  # windows of 2, 4, ... 2**LEVELS blocks, each overlapping the next by half
 _PROMISING = 3  # bits beyond those spent on choosing the values
+_threshold = lru_cache(maxsize=4096)(fewest_matches)
 
 
 class Seed(NamedTuple):
@@ -43,9 +45,11 @@ def screen(fingerprint: Fingerprint, pairs: Pairs) -> Iterator[Seed]:
                 break
             size, counts = size + half[0], [one + other for one, other in zip(counts, half[1], strict=True)]
             matches = sum(int(count.max()) for count in counts)
-            if (promise := evidence(matches, size, chance) - sum(layout.widths)) > _PROMISING:
+            if matches >= _threshold(sum(layout.widths) + _PROMISING, size, chance):
                 window = range((index - (2 << level)) * block, min(index * block, len(pairs)))
-                yield Seed(promise, window, np.array([count.argmax() for count in counts], np.uint64))
+                yield Seed(
+                    evidence(matches, size, chance), window, np.array([count.argmax() for count in counts], np.uint64)
+                )
             if index % (2 << level):
                 break
 

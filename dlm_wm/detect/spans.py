@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlm_wm.detect.pairs import Pairs
+from dlm_wm.detect.pairs import Pairs, runs
 from dlm_wm.detect.screening import Seed, longest_window, screen
 from dlm_wm.detect.significance import pair_bits, window_cost
 from dlm_wm.detect.verdict import Examiner, Verdict
 
-_EDGE_BONUS = 8  # bits: passages often begin or end where the text does
+_EDGE_BONUS = 6  # bits: passages often begin or end where the text does
 _OVERHANG = 6  # pairs
 _FEW_SUSPECTS = 8
 
@@ -43,14 +43,18 @@ class SpanSearch:
 
     def _search(self) -> None:
         """Passages with a name go first, so that a window across two authors cannot swallow them."""
-        unnamed = []
+        unnamed, too_weak = [], np.zeros_like(self._taken)
         for seed in sorted(self._seeds(), key=lambda seed: -seed.promise):
-            if self._taken[seed.window.start : seed.window.stop].mean() < 0.5 and (passage := self._grow(seed)):
-                self.best = max(self.best, passage.verdict, key=lambda verdict: verdict.margin)
-                if passage.verdict.margin >= self._needed and passage.verdict.named:
-                    self._claim(passage)
-                elif passage.verdict.margin >= self._needed:
-                    unnamed.append(passage)
+            window = slice(seed.window.start, seed.window.stop)
+            if (self._taken[window] | too_weak[window]).mean() >= 0.5 or not (passage := self._grow(seed)):
+                continue
+            self.best = max(self.best, passage.verdict, key=lambda verdict: verdict.margin)
+            if passage.verdict.margin < self._needed:
+                too_weak[passage.window.start : passage.window.stop] = True
+            elif passage.verdict.named:
+                self._claim(passage)
+            else:
+                unnamed.append(passage)
         for passage in unnamed:
             if not self._taken[passage.window.start : passage.window.stop].any():
                 self._claim(passage)
@@ -59,25 +63,26 @@ class SpanSearch:
         examiner, seeds = self._examiner, []
         few = examiner.suspects.values if examiner.suspects and len(examiner.suspects) <= _FEW_SUSPECTS else []
         shortest = (self._needed + examiner.least_cost) / math.log2(examiner.layout.colors)
-        for free in _runs(~self._taken):
+        for free in runs(~self._taken):
             if len(free) < shortest:
                 continue
             for values in few:
                 seeds += [Seed(math.inf, window, values) for window in self._locate(free, values, self._typical_rate)]
             if examiner.cheap and (examiner.blind or not len(few)):
-                for seed in screen(examiner.fingerprint, self._pairs[free.start : free.stop]):
+                for seed in screen(examiner.fingerprint, self._pairs[free]):
                     seeds.append(seed._replace(window=free[seed.window.start : seed.window.stop]))
         return seeds
 
     @property
     def _typical_rate(self) -> float:
-        return 0.4 + 0.7 / self._examiner.layout.colors
+        return 0.27 + 1 / self._examiner.layout.colors
 
     def _grow(self, seed: Seed) -> Passage | None:
         """Fit the window to the identity and the identity to the window, in turns."""
-        start = max(0, seed.window.start - self._reach)
-        runs = _runs(~self._taken[start : seed.window.stop + self._reach], start)
-        region = max(runs, key=lambda run: _overlap(run, seed.window))
+        reach = max(len(seed.window), self._reach // 4)
+        start = max(0, seed.window.start - reach)
+        free = runs(~self._taken[start : seed.window.stop + reach], start)
+        region = max(free, key=lambda run: _overlap(run, seed.window))
         window, values, passage = seed.window, seed.values, None
         for _ in range(3):
             rate = self._rate(window, values)
@@ -86,7 +91,7 @@ class SpanSearch:
                 break
             # Edges chosen for an identity flatter it, so it is judged on a little more.
             judged = range(max(region.start, located.start - _OVERHANG), min(region.stop, located.stop + _OVERHANG))
-            verdict = self._examiner(self._pairs[judged.start : judged.stop])
+            verdict = self._examiner(self._pairs[judged])
             passage = Passage(located, verdict.paying(self._cost + window_cost(len(judged), len(self._pairs))))
             if (verdict.values == values).all():
                 break
@@ -94,20 +99,20 @@ class SpanSearch:
         return passage
 
     def _rate(self, window: range, values: np.ndarray) -> float:
-        part = slice(window.start, window.stop)
-        held = self._examiner.holds(self._pairs[part], values)[self._fresh[part]]
+        held = self._examiner.holds(self._pairs[window], values)[self._fresh[window.start : window.stop]]
         return float(held.sum() / (len(held) + 1))
 
     def _locate(self, region: range, values: np.ndarray, rate: float) -> list[range]:
         """The windows of a region that carry an identity."""
-        part, colors = slice(region.start, region.stop), self._examiner.layout.colors
-        held, fresh = self._examiner.holds(self._pairs[part], values), self._fresh[part]
-        inside = np.zeros(len(region), bool)
+        colors = self._examiner.layout.colors
+        held, fresh = self._examiner.holds(self._pairs[region], values), self._fresh[region.start : region.stop]
         for _ in range(2):  # the rate inside the windows is not known until they are
-            rate = held[inside & fresh].mean() if (inside & fresh).any() else rate
-            gain, loss = pair_bits(min(max(rate, 1.1 / colors), self._typical_rate), colors)
-            inside = best_path(np.where(held, gain, loss) * fresh, self._switch)
-        return _runs(inside, region.start)
+            rate = min(max(rate, 1.1 / colors), self._typical_rate)
+            inside = best_path(np.where(held, *pair_bits(rate, colors)) * fresh, self._switch)
+            if not (inside & fresh).any() or rate == self._typical_rate or inside.all():
+                break
+            rate = held[inside & fresh].mean()
+        return runs(inside, region.start)
 
     def _claim(self, passage: Passage) -> None:
         self._taken[passage.window.start : passage.window.stop] = True
@@ -118,18 +123,14 @@ def best_path(bits: np.ndarray, switch: float) -> np.ndarray:
     """The Viterbi path: which pairs to call marked, if each gives its bits and each edge costs `switch`."""
     leads, lead = [], _EDGE_BONUS - switch
     for gained in bits.tolist():
-        lead = min(max(lead, -switch), switch) + gained  # of the best path that ends inside, over the best outside
+        # The lead of the best path that ends inside over the best that ends outside.
+        lead = gained + (-switch if lead < -switch else switch if lead > switch else lead)
         leads.append(lead)
     inside, path = lead > switch - _EDGE_BONUS, []
     for lead in reversed(leads):
         inside = lead > switch or (inside and lead > -switch)
         path.append(inside)
     return np.array(path[::-1], bool)
-
-
-def _runs(flags: np.ndarray, offset: int = 0) -> list[range]:
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)) + offset
-    return [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
 
 
 def _overlap(one: range, other: range) -> int:

@@ -27,7 +27,9 @@ def paced_strengths(layout: Layout, pace: float, constraints: Constraints, writt
         due = (rate * gain + (1 - rate) * loss) * len(columns) / count
         lag[row] = due - np.bincount(constraints.fragment[row, fresh], bits, count)
     lag += lag.sum(axis=1, keepdims=True) - lag.mean(axis=1, keepdims=True)
-    return np.clip(ON_PACE * pace * 2 ** np.minimum((lag + HEAD_START) / DOUBLING, 16), min(1, pace), STRONGEST * max(1, pace))
+    return np.clip(
+        ON_PACE * pace * 2 ** np.minimum((lag + HEAD_START) / DOUBLING, 16), min(1, pace), STRONGEST * max(1, pace)
+    )
 
 
 def hold_rate(pace: float, colors: int) -> float:

@@ -13,6 +13,14 @@ def find_file(model: str, filename: str, *, download: bool = True) -> Path | Non
         path = Path(model, filename)
         return path if path.is_file() else None
 
+    if Path(model).is_absolute() or model.startswith("."):
+        if not download:
+            return None
+        raise WatermarkError(
+            f"Cannot load {model!r}: there is no such folder. Check the path. If a key's tokenizer has moved, say "
+            "where with --tokenizer."
+        )
+
     import huggingface_hub
     from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
 

@@ -1,0 +1,58 @@
+"""A second implementation of docs/format.md, in plain Python. It shares no code with the package."""
+
+import hashlib
+import unicodedata
+from functools import reduce
+from operator import xor
+
+Q = 2**61 - 1
+
+
+def vectors(key, tokenizer, tokens, identity):
+    def keyed(purpose, message, size=32):
+        return hashlib.blake2b(message, key=bytes.fromhex(key["secret"]), person=purpose, digest_size=size).digest()
+
+    def words(purpose, message):
+        return [int.from_bytes(keyed(purpose, message)[i : i + 8]) for i in range(0, 32, 8)]
+
+    def label(token):
+        text = tokenizer.decode([token])
+        if key["paper"]:
+            return b"i" + token.to_bytes(4)
+        if "\ufffd" in text:
+            return b"v" + tokenizer.id_to_token(token).encode()
+        text = unicodedata.normalize("NFKC", text).casefold()
+        text = "".join("'" if c in "‘’‚‛‹›′" else '"' if c in "“”„‟«»" else c for c in text)
+        return b"t" + text.strip().encode()
+
+    bits, half = key["bits"], key["bits"] // 2
+    low, high = identity % 2**half, identity >> half
+    for number in range(0 if key["paper"] else 8):
+        mask = int.from_bytes(keyed(b"permute", bytes([number]) + (low if number % 2 else high).to_bytes(16)))
+        low, high = (low, high ^ mask % 2 ** (bits - half)) if number % 2 else (low ^ mask % 2**half, high)
+    rest, count, fragments = low | high << half, -(-bits // key["fragment_bits"]), []
+    for j in range(count):
+        rest, value = divmod(rest, 2 ** (bits // count + (j < bits % count)))
+        fragments.append(value)
+    fragments += [reduce(xor, fragments)] if key["parity"] else []
+
+    def demand(digest):
+        value, point, pad = fragments[digest[1] % len(fragments)], digest[2] % Q, 0 if key["paper"] else digest[3] % Q
+        return (pad + sum(pow(point, i, Q) for i in range(40) if value >> i & 1)) % Q % key["colors"]
+
+    labels = [label(token) for token in tokens]
+    digests = contexts = [words(b"token", each) for each in labels]
+    if key["context"] == 2:
+        contexts = [words(b"context", len(a).to_bytes(4) + a + labels[i + 1]) for i, a in enumerate(labels[:-1])]
+
+    spellings = [(tokenizer.id_to_token(token) or "").encode() for token in range(tokenizer.get_vocab_size())]
+    vocabulary = hashlib.sha256(b"".join(len(each).to_bytes(4) + each for each in spellings)).hexdigest()
+    settings = [int(key[name]) for name in ("bits", "colors", "fragment_bits", "context", "paper", "parity")]
+    name = keyed(b"key-id", " ".join(map(str, [*settings, vocabulary])).encode(), 8).hex()
+    return {
+        "key": key | {"id": name, "tokenizer": key["tokenizer"] | {"sha256": vocabulary}},
+        "fragments": fragments,
+        "colors": [digest[0] % key["colors"] for digest in digests],
+        "demands": [demand(digest) for digest in contexts],
+        "user": hex(int.from_bytes(keyed(b"user", "Zoë".encode())) % 2**bits),
+    }

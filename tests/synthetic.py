@@ -1,0 +1,96 @@
+"""Small stand-ins for models and texts, shared by the tests and the benchmarks."""
+
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+import torch
+
+from dlm_wm import Watermark
+from dlm_wm.compare.inputs import reference_paragraphs
+from dlm_wm.detect.observations import Observations
+from dlm_wm.embed.constraints import Demands, token_table
+from dlm_wm.scheme import field
+from dlm_wm.scheme.key import throwaway_secret
+
+ROBERTA = "FacebookAI/roberta-base"
+GPT2 = "openai-community/gpt2"
+MASK, EOS, PAD, WIDTH = 50264, 2, 1, 50265
+HUMAN = "\n\n".join(reference_paragraphs())
+
+
+@cache
+def key(seed=0, model=ROBERTA, **layout):
+    return Watermark.create(model, secret=throwaway_secret(seed), **layout)
+
+
+def human_words(count, start=0):
+    return " ".join(HUMAN.split()[start : start + count])
+
+
+@cache
+def words(wm):
+    """The ids of tokens that are whole lower-case words, and so survive decoding and encoding."""
+    vocabulary = wm.fingerprint.vocabulary
+    spellings = ((token, vocabulary.decode([token])) for token in range(1000, 30000))
+    plain = [(token, text) for token, text in spellings if text[:1] == " " and text[1:].isalpha() and text.islower()]
+    return np.array([token for token, text in plain if text.isascii() and vocabulary.encode(text) == [token]])
+
+
+def marked_ids(wm, identity, length, rate=0.4, seed=0):
+    """Random words, of which a share `rate` is made to meet its demand and the rest is made to miss it."""
+    rng, fingerprint, pool = np.random.default_rng(seed), wm.fingerprint, words(wm)
+    demands, colors = Demands(fingerprint, identity), wm.key.layout.colors
+    by_color, classes = _by_color(wm), fingerprint.classes(np.arange(fingerprint.vocabulary.size))
+    ids = rng.choice(pool, wm.key.layout.context).tolist()
+    while len(ids) < length:
+        context = classes[ids[-1:]] if wm.key.layout.context == 1 else fingerprint.join(*classes[ids[-2:]][:, None])
+        color = (demands(context)[0][0] + (0 if rng.random() < rate else rng.integers(1, colors))) % colors
+        ids.append(int(by_color[color][rng.integers(len(by_color[color]))]))
+    return ids
+
+
+@cache
+def _by_color(wm):
+    pool = words(wm)
+    return [pool[token_table(wm.fingerprint).color[pool] == color] for color in range(wm.key.layout.colors)]
+
+
+def marked_text(wm, identity, length, rate=0.4, seed=0):
+    return wm.fingerprint.vocabulary.decode(marked_ids(wm, identity, length, rate, seed))
+
+
+def observations(width, pairs, colors=16, error_rate=0.0, seed=0):
+    """What one polynomial's pairs would show, and its value."""
+    rng = np.random.default_rng(seed)
+    value = int(rng.integers(1 << width))
+    terms = field.powers(rng.integers(field.Q, size=pairs, dtype=np.uint64), width)
+    pad = rng.integers(field.Q, size=pairs, dtype=np.uint64)
+    color = (field.evaluate(terms, np.array([value], np.uint64), pad) % colors).astype(np.int64)
+    wrong = rng.permutation(pairs) < round(pairs * error_rate)
+    color = (color + wrong * rng.integers(1, colors, pairs)) % colors
+    return Observations(terms, pad, color, np.arange(pairs), np.arange(pairs), colors), value
+
+
+class Toy(torch.nn.Module):
+    """A denoiser with a few dozen plausible words at each position, whatever the canvas holds."""
+
+    def __init__(self, width=WIDTH, choices=60, spread=1.0, dtype=torch.float32, shifted=False, bare=False):
+        super().__init__()
+        self.anchor = torch.nn.Parameter(torch.zeros(1, dtype=dtype))
+        self.width, self.shifted, self.bare, self.calls = width, shifted, bare, 0
+        generator = torch.Generator().manual_seed(0)
+        pool = torch.as_tensor(words(key()))
+        self.tokens = pool[torch.randint(len(pool), (1024, choices), generator=generator)]
+        self.scores = torch.randn(1024, choices, generator=generator) * spread
+
+    @property
+    def device(self):
+        return self.anchor.device
+
+    def forward(self, input_ids, attention_mask=None, position_ids=None, timesteps=None):
+        self.calls += 1
+        places = (torch.arange(input_ids.shape[1]) + self.shifted).expand(input_ids.shape)
+        logits = torch.full((*input_ids.shape, self.width), -30.0, dtype=self.anchor.dtype)
+        logits.scatter_(2, self.tokens[places], self.scores[places].to(logits.dtype))
+        return logits if self.bare else SimpleNamespace(logits=logits)

@@ -1,0 +1,182 @@
+"""One test for each kind of fault that users of other watermarking tools have reported."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+
+import diffusers
+import pytest
+import torch
+import transformers
+
+from dlm_wm import Watermark, WatermarkError, WatermarkWarning
+from dlm_wm.scheme.key import Key
+from tests.loops import blank, like_llada, with_hook
+from tests.synthetic import EOS, GPT2, MASK, PAD, ROBERTA, WIDTH, Toy, human_words, key, marked_ids, marked_text, words
+
+pytestmark = pytest.mark.compat
+PROMPT = torch.tensor([[0, 713]])
+QUICK = {"length": 48, "tokens_per_step": 4, "strength": 2, "seed": 0}
+
+
+def test_logits_wider_than_the_tokenizer_and_ids_beyond_it(wm):
+    tokens = like_llada(wm.wrap(Toy(width=WIDTH + 99), 1, strength=2), PROMPT)[0].tolist()
+    assert wm.detect([each for token in tokens for each in (token, WIDTH + 5)]).identity == 1
+    assert wm.generate("This", 1, model=Toy(width=WIDTH + 99), **QUICK).verified
+
+
+def test_embedder_and_detector_cannot_disagree_silently(wm):
+    with pytest.raises(WatermarkError, match="changed"):
+        Key.from_json(json.dumps(json.loads(wm.key.to_json()) | {"context": 2}))
+    with pytest.raises(WatermarkError, match="does not match"):
+        Watermark(wm.key, tokenizer=GPT2)
+
+
+def test_the_key_stream_depends_on_no_device_generator_or_process(wm, key_file):
+    ids = marked_ids(wm, 1, 60, 0.6)
+    program = f"import sys; sys.modules['torch'] = None; import dlm_wm; print(dlm_wm.Watermark.load({str(key_file)!r})"
+    command = [sys.executable, "-c", f"{program}.detect({ids}).p_value)"]
+    printed = subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": "7"})
+    assert float(printed) == wm.detect(ids).p_value < 1e-12
+
+
+def test_a_prompt_is_not_scored_as_if_generated(wm):
+    prompt = marked_text(wm, 1, 100, rate=1)
+    with pytest.warns(WatermarkWarning):
+        assert not wm.generate(prompt, 1, model=Toy(), length=4).verified
+    assert wm.generate(prompt, 2, model=Toy(), **QUICK | {"strength": None, "length": 96}).verified
+
+
+def test_verified_speaks_of_the_text_not_of_the_generated_tokens(wm):
+    model, vocabulary = Toy(), wm.fingerprint.vocabulary
+    model.tokens = torch.tensor([vocabulary.encode(letter)[0] for letter in "abcdeghilmnoprstu"])  # they will merge
+    model.tokens, model.scores = model.tokens.expand(1024, -1), torch.zeros(1024, len(model.tokens))
+    with pytest.warns(WatermarkWarning):
+        result = wm.generate("This", 1, model=model, length=64, strength=9, repeat_penalty=0, seed=0)
+    assert wm.detect(result.tokens, identity=1).evidence > wm.detect(result.text, identity=1).evidence + 15
+    assert not result.verified
+
+
+@pytest.mark.parametrize("temperature", [0.5, 2.0])
+def test_the_strength_is_the_one_asked_for_after_temperature_and_top_k(wm, temperature):
+    scores = torch.full((1, WIDTH), -30.0).index_fill(1, torch.as_tensor(words(wm)[:900]), 0.0)
+    first, second = marked_ids(wm, 1, 2, rate=1)
+    scores = scores + torch.randn(WIDTH, generator=torch.Generator().manual_seed(0))
+    demanded = torch.as_tensor(
+        words(wm)[wm.fingerprint.colors(wm.fingerprint.classes(words(wm))) == _color(wm, second)]
+    )
+    scores[0, demanded] -= 1
+    processor = wm.logits_processor(1, strength=0.5, temperature=temperature, top_k=400)
+    cut = scores.masked_fill(scores < scores.topk(400).values.min(), -torch.inf)
+    before, after = (
+        (each / temperature).softmax(-1)[0, demanded].sum()
+        for each in (cut, processor(torch.tensor([[first]]), scores))
+    )
+    assert 0 < before < 1 / 32
+    assert after == pytest.approx(before * (0.5 * 32 + 0.5), rel=1e-3)
+
+
+def _color(wm, token):
+    return wm.fingerprint.colors(wm.fingerprint.classes(torch.tensor([token]).numpy()))[0]
+
+
+def test_the_samplers_random_numbers_are_left_alone(wm):
+    model, hook = Toy(), wm.hook(1, "hybrid")
+    state = torch.get_rng_state()
+    with_hook(model, hook, PROMPT, length=12, temperature=0)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_settings_that_embed_nothing_are_not_accepted_silently(wm):
+    with pytest.warns(WatermarkWarning, match="no mark"):
+        wm.hook(1, strength=0)
+    for settings in ({"strength": -1}, {"pace": 0}, {"strenght": 2}):
+        with pytest.raises(WatermarkError):
+            wm.hook(1, **settings)
+    with pytest.raises(WatermarkError, match="colors"):
+        key(colors=1)
+
+
+def test_bfloat16_logits_and_a_detector_with_no_memory(wm):
+    tokens, _ = with_hook(Toy(dtype=torch.bfloat16), wm.hook(1, strength=2), PROMPT, temperature=0)
+    detector = wm.detector()
+    first = detector(tokens[0]), detector(human_words(100))
+    assert first[0].identity == 1
+    assert (detector(tokens[0]), detector(human_words(100))) == first
+
+
+def test_repeated_phrases_do_not_inflate_the_score(wm):
+    phrase = marked_ids(wm, 1, 8, rate=1)
+    assert wm.detect(phrase * 200, identity=1).evidence <= 8 * 5
+    assert not wm.detect(phrase * 200)
+
+
+def test_a_score_comes_with_a_threshold(wm):
+    ids = marked_ids(wm, 1, 60, 0.6)
+    p = wm.detect(ids, spans=False).p_value
+    assert [wm.detect(ids, spans=False, fpr=fpr).watermarked for fpr in (p * 2, p / 2)] == [True, False]
+
+
+def test_output_that_carries_no_mark_is_reported(wm):
+    with pytest.warns(WatermarkWarning, match="too short or too predictable"):
+        assert not wm.generate("This", 1, model=Toy(choices=1), temperature=0, **QUICK).verified
+
+
+def test_one_identity_for_each_row(wm):
+    results = wm.generate(["A", "B c d", "E"], [3, 1, 2], model=Toy(), batch_size=2, **QUICK)
+    assert [wm.detect(each.text).identity for each in results] == [3, 1, 2]
+
+
+def test_padding_and_a_tail_are_not_text(wm):
+    hook, ids = wm.hook(1), marked_ids(wm, 1, 60, 0.6)
+    canvas, attention = torch.tensor([[713, ids[0], ids[1], MASK]]), torch.tensor([[0, 1, 1, 0]])
+    logits = Toy()(canvas).logits
+    assert torch.equal(hook.bias(canvas, logits, attention_mask=attention), logits)
+    assert hook.left[0, 1] == 0
+    assert wm.detect([PAD] * 9 + ids + [PAD] * 9).p_value == wm.detect(ids).p_value
+
+    pipeline = diffusers.LLaDA2Pipeline(Toy(), diffusers.BlockRefinementScheduler())
+    output = wm.wrap(pipeline, 1, "refined", strength=2)(input_ids=PROMPT, gen_length=41, mask_token_id=MASK)
+    assert output.sequences.shape == (1, 41)
+    assert MASK not in output.sequences
+
+
+def test_a_row_with_no_masks_left(wm):
+    canvas = torch.tensor([[0, 713, 16, 10], [0, 713, MASK, MASK]])
+    hook, logits = wm.hook([1, 2], "hybrid"), Toy()(canvas).logits
+    assert torch.equal(hook.bias(canvas, logits)[0], logits[0])
+    assert torch.equal(hook.commit(canvas, canvas.masked_fill(canvas == MASK, 16))[0], canvas[0])
+    assert torch.equal(wm.hook(1).bias(canvas[:1], logits[:1]), logits[:1])
+
+
+def test_end_of_text_and_newlines_do_not_flood_the_canvas(wm):
+    canvas, blanks = blank(PROMPT, 8), torch.tensor([EOS, 50118])
+    logits = Toy()(canvas).logits.index_fill(2, blanks, 3.0)
+    biased = wm.hook(1, strength=5).bias(canvas, logits)
+    assert torch.allclose(biased.softmax(-1)[..., blanks], logits.softmax(-1)[..., blanks], rtol=1e-3)
+    certain = logits.index_fill(2, blanks[:1], 1e4)
+    assert math.isfinite(wm.hook(1).bias(canvas, certain).sum())
+
+
+def test_the_mask_token_typed_into_a_prompt_stays_text(wm):
+    seen = []
+
+    class Watching(Toy):
+        def forward(self, input_ids, **options):
+            seen.append(wm.fingerprint.vocabulary.decode(input_ids[0].tolist()))
+            return super().forward(input_ids)
+
+    assert len(wm.generate("Say <mask> now", 1, model=Watching(), **QUICK).tokens) == 48
+    assert all("<mask> now" in canvas for canvas in seen)
+
+
+def test_model_code_that_fails_under_this_transformers_names_the_version_it_needs(tmp_path, monkeypatch):
+    transformers.AutoTokenizer.from_pretrained(ROBERTA).save_pretrained(tmp_path)
+    code = {"AutoConfig": "model.Config", "AutoModel": "model.Model"}
+    (tmp_path / "config.json").write_text(json.dumps({"model_type": "llada", "auto_map": code}))
+    (tmp_path / "model.py").write_text("from transformers import SomethingThatWasRenamed\n")
+    monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "modules"))
+    with pytest.raises(WatermarkError, match=r"SomethingThatWasRenamed.*needs transformers 4\.57"):
+        Watermark.create(tmp_path).generate("Hi", 1, trust_remote_code=True)

@@ -1,0 +1,150 @@
+import json
+import shutil
+
+import pytest
+import torch
+from transformers import AutoTokenizer
+
+from dlm_wm import Watermark, WatermarkError
+from dlm_wm.embed.drawing import truncate
+from dlm_wm.embed.policies import POLICIES
+from dlm_wm.generation.prompts import encode_prompt
+from dlm_wm.scheme.profiles import find_profile, shipped
+from dlm_wm.scheme.vocabulary import load_vocabulary
+from tests.synthetic import EOS, GPT2, MASK, ROBERTA, Toy, key
+
+PROMPT = "The city council voted on Tuesday to close the old bridge after engineers warned that"
+short_text = pytest.mark.filterwarnings("ignore:The identity cannot be read back")
+
+
+@pytest.mark.compat
+def test_roberta_writes_english_that_carries_the_identity(wm):
+    result = wm.generate(PROMPT, 0xC0FFEE, seed=0)
+    assert result.verified
+    assert wm.detect(result.text.lower()).identity == 0xC0FFEE
+    assert (len(result.tokens), result.forward_passes) == (128, 128)
+    assert len({"the", "a", "of", "to", "and", "in"} & set(result.text.split())) >= 3
+
+
+@short_text
+@pytest.mark.parametrize("policy", POLICIES)
+def test_every_policy_runs_on_roberta(wm, policy):
+    result = wm.generate(PROMPT, 5, policy, length=24, strength=3, seed=1)
+    assert len(result.tokens) == 24
+    assert wm.detect(result.tokens, identity=5, fpr=0.01).evidence > 10
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"temperature": 0}, {"temperature": 0.3, "top_p": 0.95}, {"remasking": "random"}, {"block_length": 7, "top_k": 0}],
+)
+def test_sampling_settings(wm, settings):
+    assert wm.generate("This", 5, model=Toy(), length=96, tokens_per_step=2, seed=0, **settings).verified
+
+
+def test_top_k_and_top_p_cut_the_right_tokens():
+    logits = torch.tensor([[0.5, 0.3, 0.15, 0.05]]).log()
+    assert truncate(logits, 1, 3, None).isfinite().tolist() == [[True, True, True, False]]
+    assert truncate(logits, 1, 0, 0.6).isfinite().tolist() == [[True, True, False, False]]
+
+
+@short_text
+def test_a_seed_repeats_a_row_whatever_else_is_in_the_batch(wm):
+    options = {"model": Toy(), "length": 16}
+    batch = wm.generate(["One two three four", "This"], [1, 2], seed=3, **options)
+    assert batch[1].text == wm.generate("This", 2, seed=4, **options).text
+    assert batch[1].text != wm.generate("This", 2, seed=5, **options).text
+
+
+@short_text
+def test_infilling_sees_the_text_after_the_gap(wm):
+    filled = wm.generate("The capital of", 5, suffix=" is Paris.", length=1, temperature=0, strength=0.01)
+    assert filled.text == " France"
+
+
+@short_text
+def test_text_stops_at_end_of_text(tmp_path):
+    class Ending(Toy):
+        def forward(self, input_ids, **options):
+            output = super().forward(input_ids)
+            output.logits[0, 12:13, EOS] = 50
+            return output
+
+    (tmp_path / "own.toml").write_text(f"end_ids = [{EOS}]\n")
+    wm = Watermark.create(ROBERTA, profile=tmp_path / "own.toml")
+    (ended,) = wm.generate(["This"], 5, model=Ending(), length=40, seed=0)
+    assert (len(ended.tokens), ended.forward_passes) == (10, 16)
+
+
+def test_a_profile_of_ones_own_drives_a_shifted_bare_model_and_stays_in_the_key(tmp_path):
+    (tmp_path / "own.toml").write_text("shifted = true\ntimesteps = true\nattention_mask = false\n")
+    Watermark.create(ROBERTA, profile=tmp_path / "own.toml", secret=bytes(32)).save(tmp_path / "key.json")
+    options = {"length": 96, "tokens_per_step": 2, "seed": 0}
+    own = Watermark.load(tmp_path / "key.json").generate(["A", "B C"], 5, model=Toy(shifted=True, bare=True), **options)
+    plain = Watermark.create(ROBERTA, secret=bytes(32)).generate(["A", "B C"], 5, model=Toy(), **options)
+    assert [each.verified for each in own] == [True, True]
+    assert own[0].text == plain[0].text
+
+
+def test_chat_templates():
+    tokenizer = AutoTokenizer.from_pretrained(ROBERTA)
+    assert tokenizer.decode(encode_prompt(tokenizer, "Hi", True, MASK)) == "<s>Hi"
+    tokenizer.chat_template = "{% for m in messages %}{{ m.role }}: {{ m.content }}; {% endfor %}bot:"
+    assert tokenizer.decode(encode_prompt(tokenizer, "Hi", True, MASK)) == "user: Hi; bot:"
+    assert tokenizer.decode(encode_prompt(tokenizer, [{"role": "x", "content": "y"}], True, MASK)) == "x: y; bot:"
+    assert tokenizer.decode(encode_prompt(tokenizer, "Hi", False, MASK)) == "<s>Hi"
+
+
+@pytest.mark.compat
+def test_gpt2_generates_too():
+    results = key(model=GPT2).generate([PROMPT, "Once"], [1, 2], length=96, seed=0)
+    assert [each.verified for each in results] == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("name", "mask_id"),
+    [
+        ("GSAI-ML/LLaDA-8B-Instruct", 126336),
+        ("GSAI-ML/LLaDA-1.5", 126336),
+        ("inclusionAI/LLaDA-MoE-7B-A1B-Base", 156895),
+        ("inclusionAI/LLaDA2.1-mini", 156895),
+        ("Dream-org/Dream-v0-Instruct-7B", 151666),
+        ("kuleshov-group/mdlm-owt", 50257),
+        ("dllm-hub/Qwen3-0.6B-diffusion-mdlm-v0.1", 151669),
+        ("google/diffusiongemma-26B-A4B-it", None),
+        ("google-bert/bert-base-uncased", None),
+    ],
+)
+def test_hub_names_find_their_profile(name, mask_id):
+    assert find_profile(name) in shipped().values()
+    assert find_profile(name).mask_id == mask_id
+
+
+@pytest.fixture
+def folder(tmp_path):
+    AutoTokenizer.from_pretrained(ROBERTA).save_pretrained(tmp_path)
+    return tmp_path
+
+
+def test_remote_code_needs_consent(folder):
+    (folder / "config.json").write_text(json.dumps({"model_type": "llada"}))
+    with pytest.raises(WatermarkError, match="--trust-remote-code"):
+        Watermark.create(folder).generate("Hi", 1)
+
+
+@short_text
+@pytest.mark.compat
+def test_a_masked_model_with_no_profile_runs_on_what_its_tokenizer_says(folder):
+    from transformers import ElectraConfig, ElectraForMaskedLM
+
+    sizes = {"hidden_size": 16, "embedding_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
+    ElectraForMaskedLM(ElectraConfig(vocab_size=50265, num_hidden_layers=1, **sizes)).save_pretrained(folder)
+    assert len(Watermark.create(folder).generate("Hi", 1, length=8).tokens) == 8
+
+
+def test_a_tokenizer_without_tokenizer_json_is_rebuilt(folder, tmp_path_factory):
+    original, bare = load_vocabulary(str(folder)), tmp_path_factory.mktemp("bare")
+    original.tokenizer.model.save(str(bare))
+    shutil.copy(folder / "tokenizer_config.json", bare)
+    text = "It's a naïve test of words, with line\nbreaks."
+    assert load_vocabulary(str(bare), shipped()["dream"].split_pattern).encode(text) == original.encode(text)

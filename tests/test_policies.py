@@ -1,0 +1,129 @@
+import numpy as np
+import pytest
+import torch
+
+from dlm_wm import State
+from dlm_wm.embed import policies
+from dlm_wm.embed.constraints import token_table
+from dlm_wm.embed.marking import Marking
+from dlm_wm.embed.policies import LOCK_AFTER, POLICIES
+from dlm_wm.embed.run import Run
+from tests.loops import blank, with_hook
+from tests.synthetic import MASK, Toy, marked_ids, words
+
+OPEN, HOLDS, FAILS = State
+# left, right: what basic does, and what refined, sliding and hybrid do
+RULES = {
+    (HOLDS, HOLDS): ("commit", "commit"),
+    (HOLDS, FAILS): ("commit", "commit revoke_right"),
+    (FAILS, HOLDS): ("", "commit revoke_left"),
+    (FAILS, FAILS): ("", ""),
+    (HOLDS, OPEN): ("commit", "commit"),
+    (OPEN, HOLDS): ("commit", "commit"),
+    (FAILS, OPEN): ("", ""),
+    (OPEN, FAILS): ("commit", ""),
+    (OPEN, OPEN): ("commit", "commit"),
+}
+
+
+@pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.parametrize(("left", "right"), RULES)
+def test_each_row_of_each_rule(name, left, right):
+    verdict = POLICIES[name].rule(np.array(left), np.array(right))
+    done = " ".join(action for action, flag in verdict._asdict().items() if flag)
+    assert done == {"none": "commit", "basic": RULES[left, right][0]}.get(name, RULES[left, right][1])
+
+
+def test_sliding_chooses_beside_text_or_starts_at_the_edge():
+    masked = np.array([[0, 1, 1, 1, 0, 1], [1, 1, 1, 1, 1, 1]], bool)
+    assert policies.frontier(masked).astype(int).tolist() == [[0, 1, 0, 1, 0, 1], [1, 0, 0, 0, 0, 0]]
+
+
+def test_a_token_locks_after_holding_and_stays_locked():
+    left, right = np.array([HOLDS, HOLDS, OPEN, FAILS]), np.array([OPEN, FAILS, OPEN, FAILS])
+    assert policies.age(np.array([1, 2, 2, LOCK_AFTER]), left, right).tolist() == [2, 0, 0, LOCK_AFTER]
+
+
+class Scene:
+    """A prompt token and four tokens whose pairs all hold, with a way to break one side."""
+
+    def __init__(self, wm, policy, **marking):
+        self.run = Run(wm.fingerprint, [7], Marking(policy, **marking), MASK, 1)
+        self.ids, self.wm = marked_ids(wm, 7, 5, rate=1), wm
+        self.canvas = np.array([[self.ids[0], MASK, MASK, MASK, MASK]])
+
+    def other(self, place, same_color, same_demand):
+        pool, token = words(self.wm), self.ids[place]
+        color, demand = token_table(self.wm.fingerprint).color, self.run.demands[0].of_token
+        return pool[((color[pool] == color[token]) == same_color) & ((demand[pool] == demand[token]) == same_demand)][0]
+
+    def offer(self, tokens):
+        proposed = self.canvas.copy()
+        proposed[0, list(tokens)] = list(tokens.values())
+        self.canvas = self.run.commit(self.canvas, proposed)
+        return "".join("." if token == MASK else "t" for token in self.canvas[0])
+
+
+def test_refined_revokes_the_failing_neighbor_but_never_the_prompt(wm):
+    scene = Scene(wm, "refined")
+    assert scene.offer({2: scene.ids[2]}) == "t.t.."
+    assert scene.offer({1: scene.other(1, same_color=True, same_demand=False)}) == "tt..."
+    assert scene.run.revocations.tolist() == [1]
+
+    scene = Scene(wm, "refined")
+    scene.offer({2: scene.ids[2]})
+    assert scene.offer({1: scene.other(1, same_color=False, same_demand=True)}) == "ttt.."
+
+
+def test_patience_runs_out(wm):
+    scene = Scene(wm, "basic", patience=2)
+    stubborn = {1: scene.other(1, same_color=False, same_demand=False)}
+    assert [scene.offer(stubborn) for _ in range(3)] == ["t....", "t....", "tt..."]
+    assert (scene.run.commits[0], scene.run.refusals[0]) == (1, 2)
+
+
+def test_sliding_refuses_a_proposal_away_from_text(wm):
+    scene = Scene(wm, "sliding")
+    assert scene.offer({1: scene.ids[1], 3: scene.ids[3]}) == "tt..."
+
+
+@pytest.mark.parametrize(("policy", "canvas"), [("refined", "t.tt."), ("hybrid", "tttt.")])
+def test_hybrid_never_revokes_a_locked_token(wm, policy, canvas):
+    scene = Scene(wm, policy)
+    scene.offer({1: scene.ids[1], 3: scene.ids[3]})
+    for _ in range(LOCK_AFTER):
+        scene.offer({})
+    assert scene.offer({2: scene.other(2, same_color=False, same_demand=True)}) == canvas
+
+
+def test_hybrid_reopens_a_failing_pair_of_a_full_block(wm):
+    scene = Scene(wm, "hybrid")
+    scene.offer({2: scene.ids[2]})
+    scene.offer({1: scene.other(1, same_color=False, same_demand=True)})
+    assert scene.offer({3: scene.ids[3], 4: scene.ids[4]}) == "t.ttt"
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("budget", [0, 0.5, 50])
+def test_every_policy_ends_within_its_budget_where_the_model_allows_one_token(wm, policy, budget):
+    model, prompt = Toy(choices=1), torch.tensor([[0, 713]])
+    tokens, steps = with_hook(model, wm.hook(7, policy, budget=budget), prompt, length=12, per_step=1)
+    assert MASK not in tokens
+    assert steps <= 12 * (1 + budget)
+
+    with pytest.warns(UserWarning, match="cannot be read back"):
+        result = wm.generate("This", 7, policy, model=model, budget=budget, length=16, seed=0)
+    assert len(result.tokens) == 16
+    assert MASK not in result.tokens
+    assert result.forward_passes <= 16 * (1 + budget)
+
+
+def test_the_hook_shows_both_sides_of_every_position(wm):
+    scene, hook = Scene(wm, "none"), wm.hook(7)
+    canvas = blank(torch.tensor([scene.ids[:1]]), 4)
+    hook.bias(canvas, Toy()(canvas).logits)
+    assert (hook.left == OPEN).all()
+    hook.commit(canvas, torch.tensor([[*scene.ids[:2], scene.other(2, False, False), MASK, scene.ids[4]]]))
+    assert hook.left.tolist() == [[OPEN, HOLDS, FAILS, OPEN, OPEN]]
+    assert hook.right.tolist() == [[HOLDS, FAILS, OPEN, OPEN, OPEN]]
+    assert (hook.commits[0], hook.refusals[0], hook.revocations[0]) == (3, 0, 0)

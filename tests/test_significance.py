@@ -1,0 +1,91 @@
+"""The claims that keep an innocent person from being accused."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from dlm_wm.detect.pairs import Pairs
+from dlm_wm.detect.significance import evidence, window_cost
+from dlm_wm.detect.verdict import Examiner
+from dlm_wm.scheme.identity import to_fragments
+from tests.synthetic import human_words, key, marked_ids, words
+
+
+def within(count, trials, rate):
+    """Whether a true rate of at most `rate` gives this many once in a thousand runs or more."""
+    return stats.binom.sf(count - 1, trials, rate) > 1e-3
+
+
+@given(st.integers(1, 5000), st.floats(0, 1), st.sampled_from([1 / 2, 1 / 16, 1 / 32]))
+def test_the_tail_is_the_binomials(pairs, share, chance):
+    matches = round(pairs * share)
+    terms = stats.binom.logpmf(np.arange(matches, pairs + 1), pairs, chance)
+    assert evidence(matches, pairs, chance) == pytest.approx(-np.logaddexp.reduce(terms) / math.log(2), abs=1e-6)
+
+
+@pytest.mark.parametrize("pairs", [1, 10, 500])
+def test_the_windows_share_one_budget(pairs):
+    assert sum((pairs - length + 1) * 2 ** -window_cost(length, pairs) for length in range(1, pairs + 1)) <= 1
+
+
+def test_the_forest_drops_repeats_and_cycles():
+    context, successor = np.array([[1, 1, 2, 2, 1, 5], [5, 6, 5, 6, 5, 1]])
+    assert Pairs(context, successor, np.arange(6), np.arange(6)).forest().first.tolist() == [0, 1, 2, 5]
+
+
+def test_the_p_value_holds_on_repetitive_text_where_counting_distinct_pairs_would_not():
+    ids = np.random.default_rng(0).choice(words(key())[:6], 400)
+    ours, naive = [], []
+    for seed in range(1500):
+        wm = key.__wrapped__(seed, bits=2, colors=2)
+        ours.append(wm.detect(ids, identity=2, spans=False, fpr=0.5).p_value)
+        pairs = Pairs.of(wm.fingerprint, ids)
+        held = Examiner(wm.fingerprint).holds(pairs[pairs.fresh()], to_fragments(wm.key, [2])[0])
+        naive.append(2 ** -evidence(held.sum(), len(held), 1 / 2))
+    assert all(within((np.array(ours) <= alpha).sum(), 1500, alpha) for alpha in (0.3, 0.1, 0.01, 0.001))
+    assert (np.array(ours) <= 0.3).mean() > 0.2
+    assert not within((np.array(naive) <= 0.001).sum(), 1500, 0.001)
+
+
+@pytest.mark.parametrize("layout", [{"bits": 4, "colors": 4}, {"bits": 4, "paper": True}, {"context": 2}], ids=str)
+def test_the_blind_p_value_holds_with_spans_and_readings(layout):
+    text = human_words(60) + " NO, NO, NO, SAID THE UNHAPPY GRAMMARIAN." * 12 + " " + human_words(30)
+    p = np.array([key.__wrapped__(seed, **layout).detect(text, fpr=0.3).p_value for seed in range(250)])
+    assert all(within((p <= alpha).sum(), len(p), alpha) for alpha in (0.3, 0.1, 0.01))
+
+
+def test_the_papers_constant_identities_do_not_accuse():
+    """Under identity 0 every predecessor demands the same color, so one frequent word would hold again and again."""
+    ids = [token for word in words(key())[:80] for token in (word, 5)]
+    found = [key.__wrapped__(seed, bits=4, paper=True).detect(ids, identity=0) for seed in range(20)]
+    assert not any(found)
+
+
+def test_names_given_at_the_edge_of_detection_are_right(wm):
+    found = [wm.detect(marked_ids(wm, seed, 50 + seed % 50, 0.3, seed)) for seed in range(400)]
+    assert 100 < sum(each.identity == seed for seed, each in enumerate(found)) < 350
+    assert all(each.identity in (seed, None) for seed, each in enumerate(found))
+    assert any(each.watermarked and each.identity is None for each in found)
+
+
+@pytest.mark.parametrize("parity", [True, False])
+def test_two_authors_never_add_up_to_a_third(parity):
+    wm = key(parity=parity)
+    for seed in range(100):
+        one, other = (marked_ids(wm, identity, 30 + seed % 40, 0.5, 2 * seed + identity) for identity in (1, 2))
+        mixed = [token for start in range(0, 70, 10) for token in one[start : start + 10] + other[start : start + 10]]
+        assert {*wm.detect(one + other).identities, *wm.detect(mixed).identities} <= {1, 2}
+
+
+def test_sharing_a_fragment_with_the_author_accuses_nobody(wm):
+    values = to_fragments(wm.key, range(200_000))
+    sibling = int(np.flatnonzero(values[:, 0] == values[0, 0])[1])
+    ids = marked_ids(wm, 0, 400, 0.5)
+    assert wm.detect(ids, identity=sibling).identity is None
+    assert not wm.verify(ids, sibling)
+    listed = wm.detect(ids, candidates=[sibling, "someone"])
+    assert (listed.identity, listed.names) == (0, ())

@@ -8,9 +8,7 @@ import torch
 
 from dlm_wm import Watermark
 from dlm_wm.compare.inputs import reference_paragraphs
-from dlm_wm.detect.observations import Observations
 from dlm_wm.embed.constraints import Demands, token_table
-from dlm_wm.scheme import field
 from dlm_wm.scheme.key import throwaway_secret
 
 ROBERTA = "FacebookAI/roberta-base"
@@ -60,16 +58,10 @@ def marked_text(wm, identity, length, rate=0.4, seed=0):
     return wm.fingerprint.vocabulary.decode(marked_ids(wm, identity, length, rate, seed))
 
 
-def observations(width, pairs, colors=16, error_rate=0.0, seed=0):
-    """What one polynomial's pairs would show, and its value."""
-    rng = np.random.default_rng(seed)
-    value = int(rng.integers(1 << width))
-    terms = field.powers(rng.integers(field.Q, size=pairs, dtype=np.uint64), width)
-    pad = rng.integers(field.Q, size=pairs, dtype=np.uint64)
-    color = (field.evaluate(terms, np.array([value], np.uint64), pad) % colors).astype(np.int64)
-    wrong = rng.permutation(pairs) < round(pairs * error_rate)
-    color = (color + wrong * rng.integers(1, colors, pairs)) % colors
-    return Observations(terms, pad, color, np.arange(pairs), np.arange(pairs), colors), value
+def overlap(span, text, part):
+    """The intersection over the union of a span and the place of `part` in `text`."""
+    start, end = text.index(part), text.index(part) + len(part)
+    return (min(span.end, end) - max(span.start, start)) / (max(span.end, end) - min(span.start, start))
 
 
 class Toy(torch.nn.Module):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from dlm_wm import WatermarkError
 from dlm_wm.detect.detector import MAX_CHARACTERS
 from dlm_wm.detect.readings import as_written, cleaned
-from tests.synthetic import HUMAN, human_words, key, marked_ids, marked_text
+from tests.synthetic import HUMAN, human_words, key, marked_ids, marked_text, overlap
 
 RETYPINGS = {
     "hard wraps": lambda text: textwrap.fill(text, 30),
@@ -29,10 +29,6 @@ RETYPINGS = {
 }
 RUSSIAN = "В прошлом году он переехал в Самару, а его сестра осталась у моря с отцом. Они пишут о Python и о C."
 CHINESE = "他说：“今天的天气很好，我们去公园吧。”她点了点头……　然后两个人一起出门了。"
-
-
-def overlap(span, start, end):
-    return (min(span.end, end) - max(span.start, start)) / (max(span.end, end) - min(span.start, start))
 
 
 def test_text_and_token_ids_give_the_same_answer(wm):
@@ -73,14 +69,14 @@ def test_retyping_does_not_hide_the_mark(wm, retyping):
     found = wm.detect(retyped)
     assert found.identity == 9
     assert found.evidence > 0.85 * wm.detect(text).evidence
-    assert overlap(found.spans[0], 0, len(retyped)) > 0.85
+    assert overlap(found.spans[0], retyped, retyped) > 0.85
 
 
 def test_a_retyped_passage_is_found_among_plain_text(wm):
     before, passage = human_words(1500), RETYPINGS["look-alikes"](marked_text(wm, 9, 150))
     (span,) = wm.detect(before + passage + " " + human_words(1500, 1500)).spans
     assert span.identity == 9
-    assert overlap(span, len(before), len(before + passage)) > 0.8
+    assert overlap(span, before + passage, passage) > 0.8
 
 
 def test_cleaning():
@@ -120,7 +116,7 @@ def test_passages_inside_human_text(wm):
         before, passage = human_words(250 * seed), marked_text(wm, seed, 150, 0.35, seed)
         spans = wm.detect(before + passage + " " + human_words(5000 - 250 * seed, 250 * seed)).spans
         assert [span.identity for span in spans] in ([seed], [])
-        found += bool(spans) and overlap(spans[0], len(before), len(before + passage)) >= 0.8
+        found += bool(spans) and overlap(spans[0], before + passage, passage) >= 0.8
     assert found >= 18
 
 
@@ -131,7 +127,7 @@ def test_each_passage_has_its_own_identity(wm, gap):
     spans = wm.detect(text).spans
     assert [span.identity for span in spans] == [1, 2, 1]
     for span, part in zip(spans, parts, strict=True):
-        assert overlap(span, text.index(part), text.index(part) + len(part)) > 0.8
+        assert overlap(span, text, part) > 0.8
 
 
 def test_a_long_human_text_is_not_flagged_and_a_long_passage_is_one_span(wm):

@@ -75,7 +75,7 @@ def test_the_strength_is_the_one_asked_for_after_temperature_and_top_k(wm, tempe
         for each in (cut, processor(torch.tensor([[first]]), scores))
     )
     assert 0 < before < 1 / 32
-    assert after == pytest.approx(before * (0.5 * 32 + 0.5), rel=1e-3)
+    assert float(after) == pytest.approx(float(before) * (0.5 * 32 + 0.5), rel=1e-3)
 
 
 def _color(wm, token):

@@ -9,7 +9,8 @@ from dlm_wm.detect import counting, wide
 from dlm_wm.detect.parity import best_words
 from dlm_wm.detect.recovery import plain_counts, recover
 from dlm_wm.scheme import field
-from tests.synthetic import key, marked_ids, observations
+from tests.observations import observations
+from tests.synthetic import key, marked_ids
 
 cases = st.tuples(
     st.integers(1, 14),

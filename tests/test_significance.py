@@ -72,13 +72,14 @@ def test_names_given_at_the_edge_of_detection_are_right(wm):
     assert any(each.watermarked and each.identity is None for each in found)
 
 
-@pytest.mark.parametrize("parity", [True, False])
-def test_two_authors_never_add_up_to_a_third(parity):
-    wm = key(parity=parity)
+@pytest.mark.parametrize(("parity", "turn"), [(True, 70), (True, 10), (False, 70)])
+def test_two_authors_never_add_up_to_a_third(parity, turn):
+    wm, named = key(parity=parity), []
     for seed in range(100):
         one, other = (marked_ids(wm, identity, 30 + seed % 40, 0.5, 2 * seed + identity) for identity in (1, 2))
-        mixed = [token for start in range(0, 70, 10) for token in one[start : start + 10] + other[start : start + 10]]
-        assert {*wm.detect(one + other).identities, *wm.detect(mixed).identities} <= {1, 2}
+        turns = (one[start : start + turn] + other[start : start + turn] for start in range(0, 70, turn))
+        named += wm.detect([token for part in turns for token in part]).identities
+    assert set(named) == {1, 2}
 
 
 def test_sharing_a_fragment_with_the_author_accuses_nobody(wm):

@@ -105,12 +105,17 @@ class Likelihoods:
         return fragment.width + times @ each
 
 
-def second_author(fragment: Observations, found: Found, held: np.ndarray) -> bool:
-    """Whether another value explains the pairs that the winner does not, well enough to win a fragment elsewhere."""
-    chance = 1 / fragment.colors
-    rival = found.hits[np.argmax(found.hits[:, ~held].sum(axis=1))]
-    bits = min(evidence(rival.sum(), len(held), chance), evidence(rival[~held].sum(), (~held).sum(), chance))
-    return bits > max(fragment.width + _SECOND_AUTHOR, evidence(held.sum(), len(held), chance) / 3)
+def second_author(fragments: list[Observations], found: list[Found], hits: list[np.ndarray]) -> np.ndarray:
+    """In which fragments another value explains the pairs that the winner does not, well enough to win elsewhere."""
+    own, rival = np.zeros((2, len(fragments)))
+    for j, (fragment, each, held) in enumerate(zip(fragments, found, hits, strict=True)):
+        chance, other = 1 / fragment.colors, each.hits[np.argmax(each.hits[:, ~held].sum(axis=1))]
+        own[j] = evidence(held.sum(), len(held), chance)
+        # Under the paper's scheme S xor 1 holds wherever S fails, so a rival must beat chance on all pairs too.
+        if other.sum() > 1.25 * chance * len(held):
+            rival[j] = evidence(other[~held].sum(), (~held).sum(), chance)
+    excess = np.where(rival > own / 3, rival, 0) - [fragment.width for fragment in fragments]
+    return (excess > _SECOND_AUTHOR) | ((excess > 0) & (excess.sum() > _SECOND_AUTHOR / 2))
 
 
 def splice_error(layout: Layout, fragments: list[Observations], hits: list[np.ndarray]) -> float:

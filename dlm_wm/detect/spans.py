@@ -108,7 +108,9 @@ class SpanSearch:
         held, fresh = self._examiner.holds(self._pairs[region], values), self._fresh[region.start : region.stop]
         for _ in range(2):  # the rate inside the windows is not known until they are
             rate = min(max(rate, 1.1 / colors), self._typical_rate)
-            inside = best_path(np.where(held, *pair_bits(rate, colors)) * fresh, self._switch)
+            gain, loss = pair_bits(rate, colors)
+            # A repeat that holds says nothing new. One that fails still tells against, or spans would swallow refrains.
+            inside = best_path(np.where(held, gain * fresh, loss * (1 + fresh) / 2), self._switch)
             if not (inside & fresh).any() or rate == self._typical_rate or inside.all():
                 break
             rate = held[inside & fresh].mean()

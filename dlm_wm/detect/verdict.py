@@ -103,7 +103,7 @@ class Examiner:
             cost, error = float(self.layout.bits), likelihoods.blind_error()
             if error < posterior.NAME_BELOW and len(fragments) > 1:
                 # Fragments from two authors would add up to a third, who wrote nothing.
-                doubts = np.array([posterior.second_author(*each) for each in zip(fragments, found, hits, strict=True)])
+                doubts = posterior.second_author(fragments, found, hits)
                 error += doubts.sum() + posterior.splice_error(self.layout, fragments, hits)
 
         held = np.concatenate(hits)

@@ -8,7 +8,7 @@ from dlm_wm.embed.policies import POLICIES
 from dlm_wm.errors import WatermarkError, WatermarkWarning, check_choice, check_integer, check_number
 
 DEFAULT_POLICY = "none"
-DEFAULT_PACE = 0.8
+DEFAULT_PACE = 0.75
 DEFAULT_PATIENCE = 2
 DEFAULT_BUDGET = 0.5
 

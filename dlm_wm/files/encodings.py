@@ -12,8 +12,14 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1252", "cp1251", "cp1250", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
-_CODE_PAGES += ["gb18030", "cp932", "cp949", "cp950"]
+_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "gb18030", "cp932", "cp949", "cp950"]
+# Statistical detectors confuse the Latin code pages on short texts. One language's letters tell them apart.
+_ALPHABETS = {
+    "cp1252": ("àâçéèêëîïôùûüœ", "äöüßé", "áéíñóúü", "àèéìòù", "áàâãçéêíóôõú", "åäöæøé", "áðéíóúýþæö"),
+    "cp1250": ("ąćęłńóśźż", "áčďéěíňóřšťúůýžäĺľôŕ", "áéíóöőúüű", "čćđšž", "ăâîşţ"),
+    "cp1254": ("çğıöşüâ",),
+    "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž", "äöõüšž"),
+}
 _NOT_TEXT = re.compile("[\x00-\x06\x0e-\x19\x1c-\x1f]")
 SAMPLE = 1 << 18
 
@@ -45,23 +51,23 @@ def guess_encoding(data: bytes, declared: str | None = None) -> str:
     if declared and not declared.startswith("utf"):
         return declared
 
-    from charset_normalizer import from_bytes
+    sample = data[max(0, text.index("\ufffd") - 100) :][:SAMPLE]
+    high = len(re.findall(rb"[\x80-\xff]", sample))
+    if 2 * sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample))) > max(high, 8):  # whole words of another script
+        from charset_normalizer import from_bytes
 
-    # Only the words with unusual bytes say anything about the code page.
-    words = re.findall(rb"\S*", data[max(0, text.index("\ufffd") - 100) :][:SAMPLE])
-    unusual = [word for word in words if not word.isascii()]
-    matches = from_bytes(b" ".join(filter(None, words)), cp_isolation=_CODE_PAGES)
-    best = matches.best()
-    western = next((match for match in matches if "cp1252" in match.could_be_from_charset), None)
-    few = sum(byte > 127 for word in unusual for byte in word) < 0.04 * sum(map(len, words)) + 2
-    if best is None or (few and not _letters_in_words(unusual)) or (western and few and western.chaos <= best.chaos):
+        best = from_bytes(sample[: sample.rfind(b" ") + 1 or None], cp_isolation=_OTHER_SCRIPTS).best()
+        return best.encoding if best else "cp1252"
+
+    in_words = b"".join(re.findall(rb"(?<=[A-Za-z])[\x8a-\x8f\x9a-\x9f\xa1-\xff]", sample))
+    if len(in_words) < 4 + len(sample) // 200:  # a few foreign names in English
         return "cp1252"
-    return best.encoding
 
+    def fit(page: str) -> int:
+        letters = in_words.decode(page, "replace").lower()
+        return max(sum(map(letters.count, alphabet)) for alphabet in _ALPHABETS[page])
 
-def _letters_in_words(words: list[bytes]) -> bool:
-    """Whether cp1252 would put signs such as ³ or ¹ inside words, where another code page has letters."""
-    return any(re.search(rb"[a-z][\xa1-\xac\xb1-\xb3\xb9\xba\xbc-\xbf][a-z]", word) for word in words)
+    return max(_ALPHABETS, key=fit)
 
 
 def decode(data: bytes, encoding: str | None = None, declared: str | None = None) -> str:

@@ -65,14 +65,17 @@ class _VisibleText:
         self._parts: list[str] = []
         self._hidden = self._verbatim = 0
 
-    def start(self, tag: str, attributes: object, step: int = 1) -> None:
+    def start(self, tag: str, attributes: object) -> None:
+        self._enter(tag, 1)
+
+    def end(self, tag: str) -> None:
+        self._enter(tag, -1)
+
+    def _enter(self, tag: str, step: int) -> None:
         self._hidden += step * (tag in _HTML_HIDDEN)
         self._verbatim += step * (tag in ("pre", "textarea"))
         if _HTML_BLOCKS.fullmatch(tag) or (tag == "br" and step > 0):
             self._parts.append("\n")
-
-    def end(self, tag: str) -> None:
-        self.start(tag, None, -1)
 
     def data(self, text: str) -> None:
         if not self._hidden:

@@ -1,0 +1,47 @@
+"""Time and memory of each search against the identity's width: 128 pairs a polynomial, a quarter of them wrong."""
+
+import multiprocessing
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+from benchmarks.common import seconds
+from dlm_wm.cli.terminal import say, say_table
+from dlm_wm.detect.recovery import recover
+
+WIDTHS = {"plain": (12, 16, 20), "exhaustive": (12, 16, 20, 24, 28, 32), "mitm": (16, 24, 32, 36, 40)}
+# The paper's two colors cannot carry these widths through that many errors.
+CASES = [(algorithm, width, 32, 0.25) for algorithm, widths in WIDTHS.items() for width in widths]
+CASES += [("exhaustive", 32, 2, 0.1), ("mitm", 32, 2, 0.1), ("mitm", 40, 2, 0.0)]
+TRIALS = 3
+
+
+def measure(algorithm: str, width: int, colors: int, error_rate: float) -> dict[str, object]:
+    from tests.observations import observations
+
+    recover(observations(22, 32)[0], "exhaustive")  # load the compiled code
+    times, right = [], 0
+    for seed in range(TRIALS):
+        seen, value = observations(width, 128, colors, error_rate, seed)
+        started = time.perf_counter()
+        right += recover(seen, algorithm).values[0] == value
+        times.append(time.perf_counter() - started)
+    case = {"algorithm": algorithm, "bits": width, "colors": colors, "wrong": error_rate}
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+    return case | {"found": f"{right}/{TRIALS}", "slowest, s": f"{max(times):.3g}", "peak MB": memory}
+
+
+def fragments() -> None:
+    from tests.synthetic import key, marked_ids
+
+    for bits in (32, 64, 128, 256):
+        wm = key(bits=bits)
+        ids = marked_ids(wm, 1, 8 * bits, rate=0.75)
+        found, took = wm.detect(ids).identity == 1, seconds(lambda wm=wm, ids=ids: wm.detect(ids))
+        say(f"{bits} bits in 16-bit fragments, {len(ids)} tokens: {took * 1e3:.1f} ms, found: {found}")
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh:
+        say_table("One polynomial", list(fresh.map(measure, *zip(*CASES, strict=True))))
+    fragments()

@@ -33,9 +33,7 @@ def main() -> None:
             named.append(truth.keys() <= spans.keys())
             close.append(named[-1] and all(overlap(spans[who], text, part) >= 0.8 for who, part in truth.items()))
             wrong += bool(spans.keys() - truth.keys() - {None})
-        say(
-            f"{passages} in a document: named {np.mean(named):.1%}, with overlap 0.8 {np.mean(close):.1%}, wrong {wrong}"
-        )
+        say(f"{passages} a document: named {np.mean(named):.1%}, with overlap 0.8 {np.mean(close):.1%}, wrong {wrong}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The figures of a comparison."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
@@ -24,7 +26,7 @@ _CELLS = {
 _SHOWN = 32  # positions of the canvas
 
 
-def _style(arm: str) -> dict[str, object]:
+def _style(arm: str) -> dict[str, Any]:
     return {"color": _COLORS[arm], "marker": _MARKERS[arm], "label": arm, "markersize": 5}
 
 

@@ -106,7 +106,7 @@ def meet(probes: tuple, bits: int, coarse: tuple, limit: int, threshold: int, ex
         for c in range(sizes[2]):
             starts[c] = head[keys[c]]  # in a loop of their own, these cache misses overlap
         for c in range(sizes[2]):
-            low = np.int64(starts[c])
+            low = int(starts[c])
             while low >= 0:
                 a, b, hits = low & sizes[0] - 1, low >> quarter, np.uint8(0)
                 for i in range(coarse[0].shape[1]):
@@ -117,5 +117,5 @@ def meet(probes: tuple, bits: int, coarse: tuple, limit: int, threshold: int, ex
                     matches = _matches(exact[0], exact[1], exact[2], exact[3], value)
                     if matches > best:
                         best, winner = matches, value
-                low = np.int64(chain[low])
+                low = int(chain[low])
     return best, winner

@@ -54,7 +54,8 @@ class Observations:
 
     def fine_tables(self, widths: Sequence[int], slack: int = 0) -> list[np.ndarray]:
         """As `tables`, but uint32 and (2**width, n). A pair holds when the sum is below 2**32 / colors."""
-        fractions, tables = iter(self._fractions), []
+        fractions = iter(self._fractions)
+        tables: list[np.ndarray] = []
         for width in widths:
             table = np.full((1 << width, len(self)), _ROUNDING, np.uint32)
             if not tables:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class Reading:
             stop = cut.start() if cut else start + 2 * _PIECE
             encoding = vocabulary.tokenizer.encode(self.text[start:stop], add_special_tokens=False)
             ids.append(np.array(encoding.ids, np.int64))
-            offsets.append(np.fromiter(encoding.offsets, np.dtype((np.int64, 2))) + start)
+            offsets.append(np.fromiter(chain.from_iterable(encoding.offsets), np.int64).reshape(-1, 2) + start)
             start = stop
         places = np.concatenate(offsets)
         return np.concatenate(ids), places if self.origin is None else self.origin[places]

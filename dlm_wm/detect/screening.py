@@ -64,13 +64,11 @@ def _blocks(fingerprint: Fingerprint, pairs: Pairs) -> Iterator[tuple[int, list[
         kept = np.flatnonzero(fresh[start : start + stride])
         edges = np.searchsorted(kept, np.arange(0, max(min(stride, len(pairs) - start), block + 1) + block, block))
         fragments = observe(fingerprint, pairs[start + kept])
-        parts = [
-            (*fragment.tables(half_widths(fragment.width)), fragment.limit(2), np.searchsorted(fragment.place, edges))
-            for fragment in fragments
-        ]
+        tables = [fragment.tables(half_widths(fragment.width)) for fragment in fragments]
+        cuts = [np.searchsorted(fragment.place, edges).tolist() for fragment in fragments]
         for i in range(len(edges) - 1):
             counts = [
-                count_tables(low[cuts[i] : cuts[i + 1]], high[cuts[i] : cuts[i + 1]], limit, compiled)
-                for low, high, limit, cuts in parts
+                count_tables(low[at[i] : at[i + 1]], high[at[i] : at[i + 1]], fragments[0].limit(2), compiled)
+                for (low, high), at in zip(tables, cuts, strict=True)
             ]
             yield int(edges[i + 1] - edges[i]), counts

@@ -61,14 +61,14 @@ class SpanSearch:
 
     def _seeds(self) -> list[Seed]:
         examiner, seeds = self._examiner, []
-        few = examiner.suspects.values if examiner.suspects and len(examiner.suspects) <= _FEW_SUSPECTS else []
+        few = list(examiner.suspects.values) if examiner.suspects and len(examiner.suspects) <= _FEW_SUSPECTS else []
         shortest = (self._needed + examiner.least_cost) / math.log2(examiner.layout.colors)
         for free in runs(~self._taken):
             if len(free) < shortest:
                 continue
             for values in few:
                 seeds += [Seed(math.inf, window, values) for window in self._locate(free, values, self._typical_rate)]
-            if examiner.cheap and (examiner.blind or not len(few)):
+            if examiner.cheap and (examiner.blind or not few):
                 for seed in screen(examiner.fingerprint, self._pairs[free]):
                     seeds.append(seed._replace(window=free[seed.window.start : seed.window.stop]))
         return seeds

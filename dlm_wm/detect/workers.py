@@ -75,7 +75,7 @@ def local_workers(recipe: Recipe, count: int | None) -> Iterator[tuple[Submit, i
     count = count or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_process, (recipe,))
     try:
-        yield partial(pool.submit, _read_locally), count
+        yield (lambda batch: pool.submit(_read_locally, batch)), count
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -38,7 +38,8 @@ class Marking:
             raise WatermarkError(
                 f"Unknown setting {min(unknown)!r}. Marking takes {', '.join(cls.__dataclass_fields__)}."
             )
-        return cls(**{name: value for name, value in (settings | {"policy": policy}).items() if value is not None})
+        given: dict[str, Any] = settings | {"policy": policy}
+        return cls(**{name: value for name, value in given.items() if value is not None})
 
     @property
     def off(self) -> bool:

@@ -21,8 +21,8 @@ def intercept(model: Any, forward: Callable[..., Any]) -> Any:
         return _Callable(model, forward)
     # transformers reads the signature of forward. The original runs its own hooks and compiled code when it is called.
     forward = functools.update_wrapper(functools.partial(forward), model.forward)
-    hooks = {"_forward_hooks": OrderedDict(), "_forward_pre_hooks": OrderedDict(), "_compiled_call_impl": None}
-    return shadow(model, forward=forward, **hooks)
+    no_hooks: dict[str, Any] = {"_forward_hooks": OrderedDict(), "_forward_pre_hooks": OrderedDict()}
+    return shadow(model, forward=forward, _compiled_call_impl=None, **no_hooks)
 
 
 def watch(model: Any, see: Callable[..., None]) -> Any:

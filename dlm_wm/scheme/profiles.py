@@ -91,7 +91,8 @@ class Profile:
             if unknown := table.keys() - known.keys():
                 raise WatermarkError(f"unknown field {min(unknown)!r}; the fields are {', '.join(known)}")
             values: dict[str, Any] = {name: tuple(v) if isinstance(v, list) else v for name, v in table.items()}
-            return cls(**values | {"sampling": Sampling().updated(**table.get("sampling", {}))})
+            values["sampling"] = Sampling().updated(**table.get("sampling", {}))
+            return cls(**values)
         except (WatermarkError, TypeError) as error:
             raise WatermarkError(f"Cannot use {source}: {first_line(error)}. See docs/models.md.") from None
 

@@ -24,15 +24,10 @@ PEAK_MEMORY = (
 
 def bias() -> None:
     hook = key(model="FacebookAI/xlm-roberta-base").hook(1)
-    canvas = torch.cat([torch.arange(1000, 1016), torch.full((64,), hook.mask_id)])[None]
-    logits = torch.randn(1, 80, 250_002) * 3
-    masks = logits[0, 16:].clone()
-    for name, given, call in (
-        ("bias_masks, logits of the 64 masks", masks, lambda: (hook.masks(canvas), hook.bias_masks(masks))),
-        ("bias, logits of 16 tokens and 64 masks", logits, lambda: hook.bias(canvas, logits)),
-    ):
-        ours, softmax = seconds(call), seconds(lambda given=given: given.softmax(-1))
-        say(f"{name}: {ours * 1e3:.0f} ms, {ours / softmax:.1f} softmaxes")
+    canvas = torch.cat([torch.tensor([1000]), torch.full((64,), hook.mask_id)])[None]
+    logits = torch.randn(1, 65, 250_002) * 3
+    ours, softmax = seconds(lambda: hook.bias(canvas, logits)), seconds(lambda: logits.softmax(-1))
+    say(f"one step's bias, 250,002 tokens and 64 masks: {ours * 1e3:.0f} ms, {ours / softmax:.1f} softmaxes")
 
 
 def change_of_identity(folder: Path) -> None:

@@ -70,7 +70,7 @@ class Toy(torch.nn.Module):
     def __init__(self, width=WIDTH, choices=60, spread=1.0, dtype=torch.float32, shifted=False, bare=False):
         super().__init__()
         self.anchor = torch.nn.Parameter(torch.zeros(1, dtype=dtype))
-        self.width, self.shifted, self.bare, self.calls = width, shifted, bare, 0
+        self.width, self.shifted, self.bare, self.dtype = width, shifted, bare, dtype
         generator = torch.Generator().manual_seed(0)
         pool = torch.as_tensor(words(key()))
         self.tokens = pool[torch.randint(len(pool), (1024, choices), generator=generator)]
@@ -81,7 +81,6 @@ class Toy(torch.nn.Module):
         return self.anchor.device
 
     def forward(self, input_ids, attention_mask=None, position_ids=None, timesteps=None):
-        self.calls += 1
         places = (torch.arange(input_ids.shape[1]) + self.shifted).expand(input_ids.shape)
         logits = torch.full((*input_ids.shape, self.width), -30.0, dtype=self.anchor.dtype)
         logits.scatter_(2, self.tokens[places], self.scores[places].to(logits.dtype))

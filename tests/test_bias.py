@@ -39,7 +39,7 @@ def test_at_strength_1_tokens_keep_their_probability_on_average_over_identities(
     logits = torch.full((500, WIDTH), -torch.inf).index_copy(1, pool, plain.log().expand(500, -1))
     hook = wm.hook(list(range(500)), strength=strength)
     hook.masks(canvas)
-    average = hook.bias_masks(logits).softmax(-1)[:, pool].mean(0)
+    average = hook.bias_rows(logits).softmax(-1)[:, pool].mean(0)
     assert ((average - plain).abs().max() < 0.04) == unchanged
 
 

@@ -42,6 +42,12 @@ def test_sampling_settings(wm, settings):
     assert wm.generate("This", 5, model=Toy(), length=96, tokens_per_step=2, seed=0, **settings).verified
 
 
+@pytest.mark.parametrize("temperature", [0.05, 0.2, 0.5])
+def test_a_low_temperature_still_carries_the_mark(wm, temperature):
+    options = {"length": 96, "tokens_per_step": 2, "seed": 0}
+    assert wm.generate("This", 5, model=Toy(spread=2), temperature=temperature, **options).verified
+
+
 def test_top_k_and_top_p_cut_the_right_tokens():
     logits = torch.tensor([[0.5, 0.3, 0.15, 0.05]]).log()
     assert truncate(logits, 1, 3, None).isfinite().tolist() == [[True, True, True, False]]
@@ -130,6 +136,18 @@ def test_remote_code_needs_consent(folder):
     (folder / "config.json").write_text(json.dumps({"model_type": "llada"}))
     with pytest.raises(WatermarkError, match="--trust-remote-code"):
         Watermark.create(folder).generate("Hi", 1)
+
+
+@short_text
+@pytest.mark.compat
+def test_remote_code_with_a_from_pretrained_of_its_own(folder, monkeypatch):
+    """As Dream's does, it takes what transformers returns to be the model."""
+
+    def from_pretrained(name, output_loading_info=False, **options):
+        return ((Toy(), {}) if output_loading_info else Toy()).eval()
+
+    monkeypatch.setattr("transformers.AutoModelForMaskedLM.from_pretrained", from_pretrained)
+    assert len(Watermark.create(folder).generate("Hi", 1, length=4, trust_remote_code=True).tokens) == 4
 
 
 @short_text

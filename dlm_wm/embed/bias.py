@@ -38,31 +38,31 @@ class Bias:
         self.fingerprint, self.demands, self.colors = fingerprint, demands, fingerprint.layout.colors
         self._cells: dict[tuple[Demands, int, torch.device], torch.Tensor] = {}
 
-    def __call__(self, logits: torch.Tensor, targets: Targets, temperature: float) -> torch.Tensor:
-        """logits: (n, vocabulary), not yet divided by the temperature, and neither is the result."""
+    def __call__(self, logits: torch.Tensor, index: torch.Tensor, targets: Targets, temperature: float) -> None:
+        """Bias the rows `index` of logits (rows, vocabulary) in place. They are not yet divided by the temperature."""
         temperature = temperature or 1.0  # greedy loops take the argmax of the coupling at temperature 1
-        owners, tokens = (torch.as_tensor(index, device=logits.device) for index in self._repeats(targets))
+        owners, tokens = (torch.as_tensor(each, device=logits.device) for each in self._repeats(targets))
         chunks = self._chunks(logits, targets.rows)
 
-        sums = torch.zeros(len(logits), self.colors**2 + 1, device=logits.device)
-        for part, cells in chunks:
-            scaled = logits[part].float()
-            probabilities = (scaled if temperature == 1 else scaled / temperature).softmax(-1)
+        def without_repeats(values: torch.Tensor, part: slice) -> torch.Tensor:
             inside = (owners >= part.start) & (owners < part.stop)
-            probabilities[owners[inside] - part.start, tokens[inside]] = 0
-            sums[part].scatter_add_(1, cells, probabilities)
+            values[owners[inside] - part.start, tokens[inside]] = 0
+            return values
+
+        sums = torch.zeros(len(index), self.colors**2 + 1, device=logits.device)
+        for part, cells in chunks:
+            scaled = logits.index_select(0, index[part]).float()
+            probabilities = (scaled if temperature == 1 else scaled.div_(temperature)).softmax(-1)
+            sums[part].scatter_add_(1, cells.expand_as(scaled), without_repeats(probabilities, part))
 
         tables = rearrange(sums[:, :-1].nan_to_num(0), "n (color demand) -> n color demand", color=self.colors)
         factors = self.weigh(tables, *self._sides(targets, logits.device))
         shifts = torch.nn.functional.pad(factors.flatten(1).clamp_min(_FLOOR).log() * temperature, (0, 1))
-
-        biased = torch.empty_like(logits)
         for part, cells in chunks:
-            torch.add(logits[part], shifts[part].gather(1, cells), out=biased[part])
-        biased[owners, tokens] = logits[owners, tokens]
+            by_token = without_repeats(shifts[part].index_select(1, cells), part)
+            logits.index_add_(0, index[part], by_token.to(logits.dtype))
         if self.fingerprint.layout.context == 2:
-            self._couple_contexts(biased, targets, temperature)
-        return biased
+            self._couple_contexts([logits[row] for row in index.tolist()], targets, temperature)
 
     def weigh(self, tables: torch.Tensor, left: Side, right: Side) -> torch.Tensor:
         return couple_chain(tables, left, right)
@@ -70,13 +70,13 @@ class Bias:
     def _chunks(self, logits: torch.Tensor, rows: np.ndarray) -> list[tuple[slice, torch.Tensor]]:
         """Runs of positions that share an identity, each with its tokens' cells."""
         width = logits.shape[-1]
-        size = max(2, _CPU_CHUNK // width) if logits.device.type == "cpu" else len(logits)
+        size = max(2, _CPU_CHUNK // width) if logits.device.type == "cpu" else len(rows)
         chunks = []
         for row, first, count in zip(*np.unique(rows, return_index=True, return_counts=True), strict=True):
             cells = self._cells_of(self.demands[row], width, logits.device)
             for start in range(first, first + count, size):
                 stop = int(min(start + size, first + count))
-                chunks.append((slice(start, stop), cells.expand(stop - start, -1)))
+                chunks.append((slice(start, stop), cells))
         return chunks
 
     def _cells_of(self, demands: Demands, width: int, device: torch.device) -> torch.Tensor:
@@ -133,7 +133,7 @@ class Bias:
                 classes.append(repeated[pair])
         return token_table(self.fingerprint).members(np.concatenate(owners), np.concatenate(classes))
 
-    def _couple_contexts(self, logits: torch.Tensor, targets: Targets, temperature: float) -> None:
+    def _couple_contexts(self, rows: list[torch.Tensor], targets: Targets, temperature: float) -> None:
         """With context 2, bias the likeliest tokens in place by the two pairs whose context they would be part of."""
         canvas, join = targets.constraints, self.fingerprint.join
         after = at(canvas.following, canvas.following, -1)
@@ -141,8 +141,8 @@ class Bias:
         for partner, successor, leads in ((before, canvas.following, False), (following, after, True)):
             wanted = targets.of(at(canvas.color, successor, -1))
             for position in np.flatnonzero((partner >= 0) & (wanted >= 0)):
-                row = targets.rows[position]
-                scores, tokens = logits[position].topk(min(_CANDIDATES, logits.shape[-1]))
+                row, logits = targets.rows[position], rows[position]
+                scores, tokens = logits.topk(min(_CANDIDATES, logits.shape[-1]))
                 classes = self.fingerprint.classes(tokens.cpu().numpy())
                 real = torch.as_tensor(classes >= 0, device=logits.device)
                 scores, tokens, classes = scores[real].float(), tokens[real], classes[classes >= 0]
@@ -152,4 +152,4 @@ class Bias:
                 goal = torch.eye(self.colors, device=logits.device)[wanted[position]]
                 factor = couple(mass.nan_to_num(0), goal, scores.new_tensor(targets.strengths[row].mean()))
                 shifted = scores + factor.clamp_min(_FLOOR).log()[demand] * temperature
-                logits[position, tokens] = shifted.to(logits.dtype)
+                logits[tokens] = shifted.to(logits.dtype)

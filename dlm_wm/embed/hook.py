@@ -48,20 +48,30 @@ class Hook:
                 f"Logits of shape {tuple(logits.shape)} do not fit a canvas of shape {tuple(canvas.shape)}. Give "
                 "(batch, length, vocabulary) and (batch, length)."
             )
-        where = self.masks(canvas, attention_mask).to(logits.device)
-        return logits.index_put((where,), self.bias_masks(logits[where], temperature))
+        biased = logits.detach().clone(memory_format=torch.contiguous_format)
+        index = self.masks(canvas, attention_mask).flatten().nonzero()[:, 0].to(logits.device)
+        self.bias_rows(biased.flatten(0, 1), index, temperature)
+        return biased
 
     def masks(self, canvas: torch.Tensor, attention_mask: torch.Tensor | None = None) -> torch.Tensor:
-        """Show the hook a canvas. Returns the positions whose logits `bias_masks` then takes."""
+        """Show the hook a canvas. Returns the positions that `bias_rows` then biases."""
         ids = _array(canvas)
         self._follow(ids if attention_mask is None else np.where(_array(attention_mask), ids, PADDING))
         return torch.as_tensor(self._canvas == self.mask_id, device=canvas.device)
 
-    def bias_masks(self, logits: torch.Tensor, temperature: float | None = None) -> torch.Tensor:
-        """As `bias`, for a loop that computes logits (masks, vocabulary) at the masks only."""
+    @torch.no_grad()
+    def bias_rows(
+        self, logits: torch.Tensor, index: torch.Tensor | None = None, temperature: float | None = None
+    ) -> torch.Tensor:
+        """As `bias`, but in place, on logits (rows, vocabulary). The rows `index`, or all, are the masks' in order."""
         temperature = self.temperature if temperature is None else temperature
         check_number("temperature", temperature, 0)
-        return self._run.bias(self._canvas, self._canvas == self.mask_id, logits, temperature)
+        where = self._canvas == self.mask_id
+        index = torch.arange(len(logits), device=logits.device) if index is None else index
+        if logits.ndim != 2 or len(index) != where.sum():
+            raise WatermarkError(f"The canvas has {where.sum()} masks. Give one row of logits for each.")
+        self._run.bias_in_place(self._canvas, where, logits, index, temperature)
+        return logits
 
     def eligible(self, canvas: torch.Tensor) -> torch.Tensor:
         """The masks that the scheduler may choose from: all of them, except under the sliding policy."""

@@ -10,10 +10,13 @@ ON_PACE = 1.5  # the strength, for each bit a token of pace, of a text that is n
 STRONGEST = 5.0
 HEAD_START = 10.0  # bits to be ahead by, for a text that ends early or is cut
 DOUBLING = 20.0  # bits by which the text lags, or a fragment trails the others, when its strength has doubled
+COLD = 0.7  # below this temperature a distribution leaves the coupling nothing to move, so it couples at 1
 MEMORY = 64  # pairs a fragment: a strong opening does not excuse the rest of a long text
 
 
-def paced_strengths(layout: Layout, pace: float, constraints: Constraints, written: np.ndarray) -> np.ndarray:
+def paced_strengths(
+    layout: Layout, pace: float, constraints: Constraints, written: np.ndarray, cold: bool
+) -> np.ndarray:
     """(batch, fragments). `written` marks the positions that belong to the output."""
     count, chance = len(layout.widths), 1 / layout.colors
     rate = hold_rate(pace, layout.colors)
@@ -27,9 +30,9 @@ def paced_strengths(layout: Layout, pace: float, constraints: Constraints, writt
         due = (rate * gain + (1 - rate) * loss) * len(columns) / count
         lag[row] = due - np.bincount(constraints.fragment[row, fresh], bits, count)
     lag += lag.sum(axis=1, keepdims=True) - lag.mean(axis=1, keepdims=True)
-    return np.clip(
-        ON_PACE * pace * 2 ** np.minimum((lag + HEAD_START) / DOUBLING, 16), min(1, pace), STRONGEST * max(1, pace)
-    )
+    # Cold sampling magnifies a bias, so there the strength must be able to fall much further.
+    weakest, strongest = min(1, pace) / (10 if cold else 1), STRONGEST * max(1, pace)
+    return np.clip(ON_PACE * pace * 2 ** np.minimum((lag + HEAD_START) / DOUBLING, 16), weakest, strongest)
 
 
 def hold_rate(pace: float, colors: int) -> float:

@@ -11,7 +11,7 @@ from dlm_wm.embed.bias import Bias, Targets
 from dlm_wm.embed.constraints import MASKED, Constraints, Demands, at
 from dlm_wm.embed.drawing import draw
 from dlm_wm.embed.marking import Marking
-from dlm_wm.embed.pacing import paced_strengths
+from dlm_wm.embed.pacing import COLD, paced_strengths
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
 
@@ -58,18 +58,28 @@ class Run:
         return Constraints.of(self.fingerprint, self.demands, classes)
 
     def bias(self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float) -> torch.Tensor:
-        """Bias the logits (n, vocabulary) of the n masks in `where`."""
+        """A biased copy of the logits (n, vocabulary) of the n masks in `where`."""
+        biased = logits.detach().clone()
+        self.bias_in_place(canvas, where, biased, torch.arange(len(logits), device=logits.device), temperature)
+        return biased
+
+    def bias_in_place(
+        self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, index: torch.Tensor, temperature: float
+    ) -> None:
+        """As `bias`, where the masks' logits are the rows `index`. With a large vocabulary, copies cost the most."""
         written = self.see(canvas)
         strength, layout = self.marking.strength, self.fingerprint.layout
-        if self.marking.off or not len(logits):
-            return logits
+        if self.marking.off or not len(index):
+            return
         constraints = self.constraints(canvas)
         if strength is None:
-            strengths = paced_strengths(layout, self.marking.pace, constraints, written)
+            cold = temperature < COLD
+            strengths = paced_strengths(layout, self.marking.pace, constraints, written, cold)
+            temperature = 1.0 if cold else temperature
         else:
             strengths = np.full((len(canvas), len(layout.widths)), strength)
         rows, columns = np.nonzero(where)
-        return self._bias(logits.detach(), Targets(rows, columns, constraints, written, strengths), temperature)
+        self._bias(logits, index, Targets(rows, columns, constraints, written, strengths), temperature)
 
     def eligible(self, canvas: np.ndarray) -> np.ndarray:
         masked = canvas == self.mask_id

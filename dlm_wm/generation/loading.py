@@ -66,9 +66,10 @@ def load_network(
     place = choose_device(device)
     options = {"dtype": choose_dtype(dtype, place), "trust_remote_code": trust_remote_code}
     with _loading(name, profile):
-        network, report = getattr(transformers, profile.loader).from_pretrained(
-            name, output_loading_info=True, **options
-        )
+        load = getattr(transformers, profile.loader).from_pretrained
+        if trust_remote_code:  # Dream's own from_pretrained fails when asked for a report
+            return load(name, **options).to(place).eval()
+        network, report = load(name, output_loading_info=True, **options)
     if report["missing_keys"]:  # transformers would fill them with noise, and the text with it
         raise WatermarkError(
             f"Cannot load the model {name}: as {profile.loader} it lacks the weights {min(report['missing_keys'])}. "

@@ -38,7 +38,7 @@ class DreamHook(Hook):
         if not self.marking.off:
             self._plain[:, self.mask_id] = -torch.inf
             self._plain = truncate(self._plain, sampling.temperature, sampling.top_k, sampling.top_p)
-        self._biased = self.bias_masks(self._plain, sampling.temperature)
+        self._biased = self.bias_rows(self._plain.clone(), temperature=sampling.temperature)
         return logits.index_put((where,), self._biased)
 
     def _on_tokens(self, step: int | None, x: torch.Tensor, logits: torch.Tensor | None) -> torch.Tensor:

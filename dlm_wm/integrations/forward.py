@@ -51,11 +51,13 @@ def _bias_in_place(
     where = hook.masks(canvas[:half], None if attention is None else attention[:half])
     rows, columns = where.to(logits.device).nonzero(as_tuple=True)
     columns = (columns - 1).clamp_min(0) if shifted else columns
+    if half == len(canvas) and logits.is_contiguous():
+        hook.bias_rows(logits.flatten(0, 1), rows * canvas.shape[1] + columns)
+        return
     plain = logits[rows, columns]
-    biased = hook.bias_masks(plain)
-    logits[rows, columns] = biased
-    if half < len(canvas):  # the same shift in both halves comes through any guidance scale unchanged
-        logits[rows + half, columns] += (biased - plain).nan_to_num(0)
+    shift = (hook.bias_rows(plain.clone()) - plain).nan_to_num(0)
+    for first in range(0, len(canvas), half):  # the same shift in both halves survives any guidance scale unchanged
+        logits[first + rows, columns] += shift
 
 
 def _guided(canvas: torch.Tensor, mask_id: int) -> bool:

@@ -4,7 +4,6 @@ import argparse
 import multiprocessing
 import sysconfig
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +26,6 @@ def excerpts(text: str) -> list[str]:
 
 
 def trial(corpora: dict[str, list[str]], seed: int) -> dict[str, object]:
-    import_module("dlm_wm.detect.kernels")
     detect = Watermark.create("FacebookAI/roberta-base", secret=throwaway_secret(seed)).detector(fpr=ALPHAS[0])
     return {"key": seed} | {name: [detect(text).p_value for text in texts] for name, texts in corpora.items()}
 

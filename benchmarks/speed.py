@@ -70,6 +70,6 @@ if __name__ == "__main__":
     parser.add_argument("--news", type=Path, required=True, help="JSON Lines of articles, with a text field")
     news = texts_of(parser.parse_args().news)
     with tempfile.TemporaryDirectory() as name:
-        bias()
-        change_of_identity(Path(name))
         detection(Path(name), news)
+        change_of_identity(Path(name))
+        bias()

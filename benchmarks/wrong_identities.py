@@ -2,7 +2,6 @@
 
 import warnings
 from collections import Counter
-from importlib import import_module
 
 import numpy as np
 import torch
@@ -15,7 +14,6 @@ KEYS, TEXTS, EDITS = 25, 16, 25
 
 
 def main() -> None:
-    import_module("dlm_wm.detect.kernels")
     warnings.simplefilter("ignore")
     rng, outcomes = np.random.default_rng(0), Counter[str]()
     editor = Editor(HUMAN.split(), lambda *_: [], rng)

@@ -1,6 +1,8 @@
 """Upper bounds on the matches of many candidate values at once."""
 
 import sys
+from importlib import import_module
+from itertools import count
 
 import numpy as np
 
@@ -9,11 +11,19 @@ from dlm_wm.scheme.layout import even_parts
 
 COMPILE_ABOVE = 1 << 25  # candidate-pair tests. Below this NumPy is done before Numba has loaded.
 _CHUNK = 2048  # pairs whose tables are held at once
+_KERNELS = "dlm_wm.detect.kernels"
+_texts = count()
 
 
 def half_widths(width: int) -> list[int]:
     low = min(width, max(8, width - 8))
     return [low, width - low]
+
+
+def note_new_text() -> None:
+    """One short text is done before Numba has loaded. A process that reads a second is likely to read many."""
+    if next(_texts) > 0:
+        import_module(_KERNELS)
 
 
 def count_all(observations: Observations) -> np.ndarray:
@@ -28,7 +38,7 @@ def count_all(observations: Observations) -> np.ndarray:
 
 def count_tables(low: np.ndarray, high: np.ndarray, limit: int, compiled: bool) -> np.ndarray:
     """uint16 bounds from the two tables of fewer than 2**16 pairs. Both ways give the same numbers."""
-    return (count_compiled if compiled or "dlm_wm.detect.kernels" in sys.modules else count_plainly)(low, high, limit)
+    return (count_compiled if compiled or _KERNELS in sys.modules else count_plainly)(low, high, limit)
 
 
 def count_compiled(low: np.ndarray, high: np.ndarray, limit: int) -> np.ndarray:

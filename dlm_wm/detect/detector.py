@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dlm_wm.detect.counting import note_new_text
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.readings import as_written, cleaned
 from dlm_wm.detect.result import Detection, Span
@@ -68,6 +69,7 @@ class Detector:
         return [names for each in self._examiners if each.suspects for names in each.suspects.collisions]
 
     def __call__(self, text: Text) -> Detection:
+        note_new_text()
         verdicts: list[Verdict] = []
         spans: list[tuple[Verdict, Span]] = []
         most_pairs = 0

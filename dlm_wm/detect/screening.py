@@ -15,7 +15,7 @@ from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.layout import Layout
 
 LEVELS = 5  # windows of 2, 4, ... 2**LEVELS blocks, each overlapping the next by half
-_PROMISING = 3  # bits beyond those spent on choosing the values
+_PROMISING = 5  # bits beyond those spent on choosing the values
 _threshold = lru_cache(maxsize=4096)(fewest_matches)
 
 

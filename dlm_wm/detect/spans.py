@@ -110,7 +110,7 @@ class SpanSearch:
             rate = min(max(rate, 1.1 / colors), self._typical_rate)
             gain, loss = pair_bits(rate, colors)
             # A repeat that holds says nothing new. One that fails still tells against, or spans would swallow refrains.
-            inside = best_path(np.where(held, gain * fresh, loss * (1 + fresh) / 2), self._switch)
+            inside = best_path(np.where(held, gain * fresh, loss * (1 + 3 * fresh) / 4), self._switch)
             if not (inside & fresh).any() or rate == self._typical_rate or inside.all():
                 break
             rate = held[inside & fresh].mean()

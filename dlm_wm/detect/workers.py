@@ -10,7 +10,6 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from importlib import import_module
 from typing import Any
 
 from dlm_wm.detect.detector import Detector
@@ -42,7 +41,6 @@ class Recipe:
 
 @lru_cache(maxsize=1)
 def _detector(recipe: Recipe) -> Detector:
-    import_module("dlm_wm.detect.kernels")  # over many documents the compiled search repays its start
     fingerprints = [Fingerprint(key, load_vocabulary(name, key.split_pattern)) for key, name in recipe.keys]
     return Detector(fingerprints, **recipe.options)
 

@@ -21,6 +21,7 @@ RETYPINGS = {
     "capitals": str.upper,
     "title case": str.title,
     "odd spaces": lambda text: text.replace(" ", "\xa0"),
+    "some odd spaces": lambda text: text.replace(" ", "\xa0", 30),
     "double spaces": lambda text: text.replace(" ", "  \t"),
     "zero-width": "\u200b".join,
     "look-alikes": lambda text: text.translate(str.maketrans("aeopc", "аеорс")),

@@ -14,6 +14,7 @@ import pytest
 
 from dlm_wm.files import formats
 from dlm_wm.files.encodings import decode
+from dlm_wm.files.lists import read_prompts
 from tests.synthetic import human_words, marked_text
 
 
@@ -84,6 +85,22 @@ def test_tables(detect, text, tmp_path):
     assert [row["identity"] for row in rows] == [None, "0x9"] * 5
     assert len({json.dumps(row["spans"]) for row in rows[1::2]}) == 1
     assert rows[1]["source"].endswith("a.csv:2")
+
+
+def test_a_spreadsheets_titles_capitals_and_blank_rows(detect, text, tmp_path):
+    (tmp_path / "a.csv").write_text(f'sep=;\nExport of May\n\nId;Text \n;\n  \n1;"{text}"\n')
+    run = detect(tmp_path / "a.csv")
+    assert (run.code, [row["identity"] for row in run.rows]) == (0, ["0x9"])
+
+
+def test_lists_say_when_a_letter_is_in_doubt(tmp_path):
+    path = tmp_path / "prompts.txt"
+    path.write_bytes(b"One \nTwo\x00\n")
+    assert read_prompts(path) == ["One", "Two\x00"]
+    for data, doubt in (("Zoë".encode("cp1252"), "read as cp1252"), ("ééé\n".encode() + b"Zo\xeb", "Line 2")):
+        path.write_bytes(data)
+        with pytest.warns(UserWarning, match=doubt):
+            read_prompts(path)
 
 
 def test_standard_input(detect, text, monkeypatch):

@@ -30,7 +30,6 @@ class Test(NamedTuple):
     pairs: Pairs
     offsets: np.ndarray  # of each token in the user's text
     cost: float  # bits: this test's share of the false-positive budget is 2**-cost
-    whole: bool = True
 
 
 class Detector:
@@ -74,7 +73,7 @@ class Detector:
         spans: list[tuple[Verdict, Span]] = []
         most_pairs = 0
         for test in self._tests(text):
-            examiner, pairs, _, cost, whole = test
+            examiner, pairs, _, cost = test
             distinct = int(pairs.fresh().sum())
             most_pairs = max(most_pairs, distinct)
             if distinct * math.log2(examiner.layout.colors) < examiner.least_cost + cost + self._spans + self._needed:
@@ -82,8 +81,6 @@ class Detector:
             verdict, passages = self._examine(test)
             verdicts.append(verdict)
             spans += [(each.verdict, self._span(test, each)) for each in passages]
-            if whole and passages and passages[0].verdict.named and len(passages[0].window) == len(pairs):
-                break
         if not verdicts:
             return Detection(False, None, 1.0, pairs=most_pairs, too_short=True)
 
@@ -117,10 +114,10 @@ class Detector:
                 changed = [range(len(pairs[1]))]
             yield Test(examiner, pairs[0], offsets[0], cost + bool(changed))
             for stretch in changed:
-                yield Test(examiner, pairs[1][stretch], offsets[1], cost + math.log2(2 * len(changed)), whole=False)
+                yield Test(examiner, pairs[1][stretch], offsets[1], cost + math.log2(2 * len(changed)))
 
     def _examine(self, test: Test) -> tuple[Verdict, list[Passage]]:
-        examiner, pairs, _, cost, _ = test
+        examiner, pairs, _, cost = test
         if self._spans:
             search = SpanSearch(examiner, pairs, cost, self._needed)
             return search.best, search.passages
@@ -128,7 +125,7 @@ class Detector:
         return verdict, [Passage(range(len(pairs)), verdict)] if verdict.margin >= self._needed else []
 
     def _span(self, test: Test, passage: Passage) -> Span:
-        examiner, pairs, offsets, *_ = test
+        examiner, pairs, offsets, _ = test
         key, verdict = examiner.fingerprint.key, passage.verdict
         inside = pairs[passage.window]
         identity = from_fragments(key, verdict.values) if verdict.named else None

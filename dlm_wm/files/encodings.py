@@ -35,7 +35,7 @@ def unicode_encoding(head: bytes) -> str | None:
     """The encoding that a byte-order mark announces, or UTF-16 where its zero bytes give it away."""
     marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
     even, odd = head[:SAMPLE:2].count(0), head[1:SAMPLE:2].count(0)
-    if marked or max(even, odd) <= 8 * min(even, odd) + min(len(head), SAMPLE) // 50:
+    if marked or max(even, odd) <= 2 + 8 * min(even, odd) + min(len(head), SAMPLE) // 50:
         return marked
     return "utf-16-le" if odd > even else "utf-16-be"
 

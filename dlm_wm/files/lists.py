@@ -1,10 +1,11 @@
 """Files of prompts and of candidates."""
 
 import json
+import warnings
 from pathlib import Path
 
 from dlm_wm.errors import WatermarkError, check_size, first_line
-from dlm_wm.files.encodings import decode
+from dlm_wm.files.encodings import decode, guess_encoding
 from dlm_wm.files.formats import MAX_BYTES
 
 
@@ -14,11 +15,20 @@ def read_lines(path: Path, what: str) -> dict[int, str]:
         with path.open("rb") as file:
             data = file.read(2 * MAX_BYTES + 1)
         check_size(len(data), "It", 2 * MAX_BYTES, "bytes")
-        lines = {number: line for number, line in enumerate(decode(data).split("\n"), 1) if line.strip()}
+        encoding = guess_encoding(data)
+        numbered = enumerate(decode(data, encoding).split("\n"), 1)
+        lines = {number: line.rstrip() for number, line in numbered if line.strip()}
     except (OSError, WatermarkError) as error:
         raise WatermarkError(f"Cannot read the {what} in {path}: {first_line(error)}. Give one a line.") from None
     if not lines:
         raise WatermarkError(f"{path} holds no {what}. Give one a line.")
+    # Unlike a document, a name or a prompt is spoiled by one wrong letter.
+    if not encoding.startswith("utf"):
+        warnings.warn(
+            f"{path} is not UTF-8, and was read as {encoding}. If that is wrong, save it as UTF-8.", stacklevel=2
+        )
+    elif damaged := next((number for number, line in lines.items() if "\ufffd" in line), None):
+        warnings.warn(f"Line {damaged} of {path} has a damaged character. Type it again.", stacklevel=2)
     return lines
 
 

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Iterator, Mapping
-from itertools import chain
+from itertools import chain, islice
 from typing import IO, Any
 
 from dlm_wm.errors import WatermarkError, first_line
@@ -12,6 +12,7 @@ from dlm_wm.files.encodings import SAMPLE, decode, guess_encoding, plain_lines, 
 from dlm_wm.files.formats import MAX_BYTES, extra
 
 Rows = Iterator[tuple[int, str | WatermarkError]]
+_TITLE_LINES = 10  # in which to look for the header: spreadsheets put titles above it
 _TOO_LONG = f"The row is over the limit of {MAX_BYTES:,} bytes. Split it into parts."
 
 
@@ -41,20 +42,27 @@ def json_array_rows(file: io.BufferedReader, field: str, encoding: str | None) -
 
 
 def csv_rows(file: io.BufferedReader, field: str, encoding: str | None) -> Rows:
-    """Rows are numbered from 1, after the header."""
+    """Rows are numbered from 1, after the header, which may be in any letter case. Blank rows are skipped."""
     csv.field_size_limit(MAX_BYTES)
     lines = _lines(file, encoding)
-    first = next((line for line in lines if line.strip() and not line.lower().startswith("sep=")), None)
-    if first is None:
+    filled = (line for line in lines if line.strip())
+    headers: list[list[str]] = []
+    for line in islice(filled, _TITLE_LINES):
+        cells = {
+            mark: [name.strip().casefold() for name in next(csv.reader([line], delimiter=mark))] for mark in ",;\t|"
+        }
+        delimiter, header = max(cells.items(), key=lambda each: (field.casefold() in each[1], len(each[1])))
+        headers.append(header)
+        if field.casefold() in header:
+            break
+    else:
+        if headers:
+            raise _missing(field, headers[0])
         return
-    headers = {mark: [name.strip() for name in next(csv.reader([first], delimiter=mark))] for mark in ",;\t|"}
-    delimiter, header = max(headers.items(), key=lambda each: (field in each[1], len(each[1])))
-    if field not in header:
-        raise _missing(field, header)
-    if header.count(field) > 1:
-        raise WatermarkError(f"It has {header.count(field)} columns named {field!r}. Rename all but one.")
+    if (count := header.count(field.casefold())) > 1:
+        raise WatermarkError(f"It has {count} columns named {field!r}. Rename all but one.")
 
-    reader, number = csv.reader(lines, delimiter=delimiter, strict=True), 0
+    reader, number, column = csv.reader(lines, delimiter=delimiter, strict=True), 0, header.index(field.casefold())
     while True:
         try:
             row = next(reader, None)
@@ -63,11 +71,14 @@ def csv_rows(file: io.BufferedReader, field: str, encoding: str | None) -> Rows:
             continue
         if row is None:
             return
-        if row and (len(row) <= header.index(field) or any(row[len(header) :])):
+        if not "".join(row).strip():
+            continue
+        number += 1
+        if len(row) <= column or any(row[len(header) :]):
             cause = f"The row has {len(row)} cells, the header {len(header)}"
-            yield (number := number + 1), WatermarkError(f"{cause}. Quote text that holds a {delimiter!r}.")
-        elif row:
-            yield (number := number + 1), row[header.index(field)]
+            yield number, WatermarkError(f"{cause}. Quote text that holds a {delimiter!r}.")
+        else:
+            yield number, row[column]
 
 
 def parquet_rows(file: IO[bytes], field: str, encoding: str | None) -> Rows:

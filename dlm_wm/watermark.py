@@ -147,8 +147,10 @@ class Watermark:
         identities, how = self._identities(identity), Marking.of(policy, marking)
         if wrapping.is_pipeline(target):
             return wrapping.marked_pipeline(target, self.fingerprint, identities, how, self._check)
-        make_hook = partial(self._hook, identities, how, mask_id, temperature)
-        return wrapping.marked_model(target, self.fingerprint, identities, how, self.profile, make_hook, shifted)
+        causal = self.profile.loop == "causal" and mask_id is None
+        make_hook = None if causal else partial(self._hook, identities, how, mask_id, temperature)
+        shifted = self.profile.shifted if shifted is None else shifted
+        return wrapping.marked_model(target, self.fingerprint, identities, how, make_hook, shifted)
 
     def logits_processor(
         self,

@@ -52,6 +52,10 @@ def test_what_is_no_text_is_refused(wm, text):
         wm.detect(text)
 
 
+def test_a_sentence_is_too_little_but_a_paragraph_is_not(wm):
+    assert [wm.detect(human_words(count)).too_short for count in (20, 80)] == [True, False]
+
+
 def test_the_size_limit(wm):
     with pytest.raises(WatermarkError, match="over the limit"):
         wm.detect("a" * (MAX_CHARACTERS + 1))

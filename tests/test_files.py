@@ -87,7 +87,8 @@ def test_tables(detect, text, tmp_path):
     assert rows[1]["source"].endswith("a.csv:2")
 
 
-def test_a_spreadsheets_titles_capitals_and_blank_rows(detect, text, tmp_path):
+def test_a_spreadsheets_titles_capitals_and_blank_rows(detect, wm, tmp_path):
+    text = marked_text(wm, 9, 120)
     (tmp_path / "a.csv").write_text(f'sep=;\nExport of May\n\nId;Text \n;\n  \n1;"{text}"\n')
     run = detect(tmp_path / "a.csv")
     assert (run.code, [row["identity"] for row in run.rows]) == (0, ["0x9"])

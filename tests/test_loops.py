@@ -139,6 +139,13 @@ def test_at_strength_0_gpt2_is_unchanged(gpt2):
     assert gpt2(logits_processor=processor, do_sample=True, length=12) == gpt2(do_sample=True, length=12)
 
 
+def test_a_key_for_an_autoregressive_model_does_not_leave_a_loop_silently_unmarked(gpt2):
+    wm, canvas = key(model=GPT2), torch.tensor([[713, MASK]])
+    with pytest.warns(WatermarkWarning, match="only its generate method marks"):
+        wm.wrap(gpt2.model, 1)(canvas[:, :1])
+    assert not torch.equal(wm.wrap(Toy(), 1, mask_id=MASK)(canvas).logits, Toy()(canvas).logits)
+
+
 def test_identities_are_never_spread_over_other_peoples_prompts():
     with pytest.raises(WatermarkError, match="2 identities for a batch of 4"):
         key(model=GPT2).logits_processor([1, 2])(torch.arange(8).view(4, 2), torch.zeros(4, 50257))

@@ -21,6 +21,7 @@ from dlm_wm.scheme.identity import Identity, from_fragments, identity_of, parse_
 
 DEFAULT_FPR = 1e-6
 MAX_CHARACTERS = 20_000_000
+_STRONG_MARK = 1.5  # bits a pair. A text too short to be read at this rate says nothing by not being read.
 
 Text = str | Sequence[int] | np.ndarray
 
@@ -71,12 +72,14 @@ class Detector:
         note_new_text()
         verdicts: list[Verdict] = []
         spans: list[tuple[Verdict, Span]] = []
-        most_pairs = 0
+        most_pairs, too_short = 0, True
         for test in self._tests(text):
             examiner, pairs, _, cost = test
-            distinct = int(pairs.fresh().sum())
+            distinct, most_bits = int(pairs.fresh().sum()), math.log2(examiner.layout.colors)
+            wanted = examiner.least_cost + cost + self._spans + self._needed
             most_pairs = max(most_pairs, distinct)
-            if distinct * math.log2(examiner.layout.colors) < examiner.least_cost + cost + self._spans + self._needed:
+            too_short &= distinct * min(_STRONG_MARK, 0.7 * most_bits) < wanted
+            if distinct * most_bits < wanted:
                 continue  # even if every pair held, the threshold would be out of reach
             verdict, passages = self._examine(test)
             verdicts.append(verdict)
@@ -88,7 +91,7 @@ class Detector:
         found = Detection(False, None, p_value(best.margin), gave_up=any(each.gave_up for each in verdicts))
         found = replace(found, pairs=best.pairs, matches=best.matches, evidence=best.evidence)
         if not spans:
-            return found
+            return replace(found, too_short=too_short)
         ranked = [span for _, span in sorted(spans, key=lambda each: (not each[0].named, -each[0].margin))]
         strongest = {name: getattr(ranked[0], name) for name in ("identity", "names", "key_id", "uncertain_fragments")}
         return replace(found, watermarked=True, spans=_apart(ranked), **strongest)

@@ -10,7 +10,7 @@ from dlm_wm.detect.screening import Seed, longest_window, screen
 from dlm_wm.detect.significance import pair_bits, window_cost
 from dlm_wm.detect.verdict import Examiner, Verdict
 
-_EDGE_BONUS = 6  # bits: passages often begin or end where the text does
+_EDGE_BONUS = 6  # bits: passages often begin or end where the text or a line does
 _OVERHANG = 6  # pairs
 _FEW_SUSPECTS = 8
 
@@ -28,7 +28,9 @@ class SpanSearch:
         self._reach = longest_window(examiner.layout)
         self._fresh = pairs.fresh(within=self._reach)
         self._taken = np.zeros(len(pairs), bool)
-        self._switch = (math.log2(len(pairs)) + max(needed, 20)) / 2
+        # What an edge costs before each pair and after the last. A pair across a line break skips a dummy token.
+        breaks = np.pad(pairs.last - pairs.first > examiner.layout.context, 1, constant_values=True)
+        self._switch = (math.log2(len(pairs)) + max(needed, 20)) / 2 - _EDGE_BONUS * (breaks[1:] | breaks[:-1])
         self.passages: list[Passage] = []
         self.best = whole = examiner(pairs).paying(self._cost)
 
@@ -106,11 +108,13 @@ class SpanSearch:
         """The windows of a region that carry an identity."""
         colors = self._examiner.layout.colors
         held, fresh = self._examiner.holds(self._pairs[region], values), self._fresh[region.start : region.stop]
+        switch = self._switch[region.start : region.stop + 1].copy()
+        switch[[0, -1]] = self._switch[0]
         for _ in range(2):  # the rate inside the windows is not known until they are
             rate = min(max(rate, 1.1 / colors), self._typical_rate)
             gain, loss = pair_bits(rate, colors)
             # A repeat that holds says nothing new. One that fails still tells against, or spans would swallow refrains.
-            inside = best_path(np.where(held, gain * fresh, loss * (1 + 3 * fresh) / 4), self._switch)
+            inside = best_path(np.where(held, gain * fresh, loss * (1 + 3 * fresh) / 4), switch)
             if not (inside & fresh).any() or rate == self._typical_rate or inside.all():
                 break
             rate = held[inside & fresh].mean()
@@ -121,16 +125,16 @@ class SpanSearch:
         self.passages.append(passage)
 
 
-def best_path(bits: np.ndarray, switch: float) -> np.ndarray:
-    """The Viterbi path: which pairs to call marked, if each gives its bits and each edge costs `switch`."""
-    leads, lead = [], _EDGE_BONUS - switch
-    for gained in bits.tolist():
+def best_path(bits: np.ndarray, switch: np.ndarray) -> np.ndarray:
+    """The Viterbi path: which pairs to call marked, if each gives its bits and an edge before pair i costs switch[i]."""
+    costs, leads, lead = switch.tolist(), [], -math.inf
+    for gained, cost in zip(bits.tolist(), costs, strict=False):
         # The lead of the best path that ends inside over the best that ends outside.
-        lead = gained + (-switch if lead < -switch else switch if lead > switch else lead)
+        lead = gained + (-cost if lead < -cost else cost if lead > cost else lead)
         leads.append(lead)
-    inside, path = lead > switch - _EDGE_BONUS, []
-    for lead in reversed(leads):
-        inside = lead > switch or (inside and lead > -switch)
+    inside, path = False, []
+    for lead, cost in zip(reversed(leads), reversed(costs), strict=False):
+        inside = lead > cost or (inside and lead > -cost)
         path.append(inside)
     return np.array(path[::-1], bool)
 

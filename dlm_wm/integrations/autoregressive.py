@@ -1,6 +1,7 @@
 """transformers' `generate`: the paper's first construction, where only the left neighbor is known."""
 
 import threading
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from transformers import LogitsProcessor, LogitsProcessorList
 from dlm_wm.embed.drawing import truncate
 from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.run import NO_MASK, Run
-from dlm_wm.errors import WatermarkError
-from dlm_wm.integrations.shadows import shadow
+from dlm_wm.errors import WatermarkError, WatermarkWarning
+from dlm_wm.integrations.shadows import intercept, shadow
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
 from dlm_wm.scheme.profiles import Sampling
@@ -73,4 +74,13 @@ def wrap_generate(model: Any, fingerprint: Fingerprint, identities: list[int], m
         ours = MarkingProcessor(fingerprint, identities, marking, sampling)
         return model.generate(*args, logits_processor=LogitsProcessorList([*(logits_processor or ()), ours]), **kwargs)
 
-    return shadow(model, generate=generate)
+    def forward(*args: Any, **kwargs: Any) -> Any:
+        warnings.warn(
+            "This model was taken to be autoregressive, so only its generate method marks. In a loop of your own use "
+            "logits_processor, or pass mask_id to wrap if the model is a masked one.",
+            WatermarkWarning,
+            stacklevel=2,
+        )
+        return model(*args, **kwargs)
+
+    return shadow(intercept(model, forward), generate=generate)

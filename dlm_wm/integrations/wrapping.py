@@ -15,7 +15,6 @@ from dlm_wm.integrations.pipelines import wrap_pipeline
 from dlm_wm.scheme import hub
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
-from dlm_wm.scheme.profiles import Profile
 from dlm_wm.scheme.vocabulary import Vocabulary, load_vocabulary
 
 Check = Callable[[list[Any], list[int]], object]  # texts or token ids, and the identity of each
@@ -52,22 +51,22 @@ def marked_model(
     fingerprint: Fingerprint,
     identities: list[int],
     marking: Marking,
-    profile: Profile,
-    make_hook: Callable[[], Hook],
-    shifted: bool | None,
+    make_hook: Callable[[], Hook] | None,
+    shifted: bool,
 ) -> Any:
+    """`make_hook` is None for an autoregressive model."""
     if not callable(model):
         raise WatermarkError(f"Cannot wrap {type(model).__name__}. Give a diffusers pipeline or a loaded model.")
     model = getattr(model, "unmarked_model", model)  # two marks on one text would spoil both
     _check_origin(model, fingerprint.vocabulary)
-    if profile.loop == "causal":
+    if make_hook is None:
         from dlm_wm.integrations.autoregressive import wrap_generate
 
         wrapped = wrap_generate(model, fingerprint, identities, marking)
     else:
         marking.require_no_policy("a wrapped model sees only forward passes, not what its loop commits")
         make_hook()  # so that bad settings are refused now, not in the loop
-        wrapped = wrap_forward(model, make_hook, profile.shifted if shifted is None else shifted)
+        wrapped = wrap_forward(model, make_hook, shifted)
     vars(wrapped)["unmarked_model"] = model
     return wrapped
 

@@ -34,14 +34,17 @@ class SpanSearch:
         self.passages: list[Passage] = []
         self.best = whole = examiner(pairs).paying(self._cost)
 
-        everything = range(len(pairs))
         if whole.margin >= needed and whole.named:
-            for window in self._locate(everything, whole.values, whole.matches / whole.pairs) or [everything]:
-                self._claim(Passage(window, whole))
+            self._claim_for_whole(whole)
         self._search()
         if whole.margin >= needed and not self.passages:
-            self._claim(Passage(everything, whole))
+            self._claim_for_whole(whole)
         self.passages = _joined(self.passages)
+
+    def _claim_for_whole(self, whole: Verdict) -> None:
+        everything = range(len(self._pairs))
+        for window in self._locate(everything, whole.values, whole.matches / whole.pairs) or [everything]:
+            self._claim(Passage(window, whole))
 
     def _search(self) -> None:
         """Passages with a name go first, so that a window across two authors cannot swallow them."""
@@ -126,7 +129,7 @@ class SpanSearch:
 
 
 def best_path(bits: np.ndarray, switch: np.ndarray) -> np.ndarray:
-    """The Viterbi path: which pairs to call marked, if each gives its bits and an edge before pair i costs switch[i]."""
+    """The Viterbi path: which pairs to call marked, if pair i gives bits[i] and an edge before it costs switch[i]."""
     costs, leads, lead = switch.tolist(), [], -math.inf
     for gained, cost in zip(bits.tolist(), costs, strict=False):
         # The lead of the best path that ends inside over the best that ends outside.

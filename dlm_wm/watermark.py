@@ -11,8 +11,9 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 from dlm_wm.detect.detector import Detector, Text
+from dlm_wm.detect.recovery import REACH
 from dlm_wm.detect.result import Detection
-from dlm_wm.embed.marking import Marking
+from dlm_wm.embed.marking import Marking, pace_for
 from dlm_wm.errors import WatermarkError, WatermarkWarning, check_integer
 from dlm_wm.scheme import hub
 from dlm_wm.scheme.fingerprint import Fingerprint
@@ -74,6 +75,13 @@ class Watermark:
             raise WatermarkError(f"Name the model by its hub name or folder, not by {type(model).__name__} or nothing.")
         if secret is not None and (not isinstance(secret, bytes) or len(secret) != SECRET_BYTES):
             raise WatermarkError(f"A secret is {SECRET_BYTES} bytes. Leave it out to get a random one.")
+        if layout.colors == 2 and layout.widths[0] > REACH["exhaustive"]:
+            warnings.warn(
+                f"With two colors, a polynomial of {layout.widths[0]} bits is found only if almost every pair holds, "
+                "which is rare in real text. Use --fragment-bits 16.",
+                WatermarkWarning,
+                stacklevel=2,
+            )
         name, table = hub.portable_name(str(model)), None if profile is None else read_table(profile)
         facts = find_profile(name) if table is None else Profile.from_table(table)
         source = hub.portable_name(str(tokenizer or facts.tokenizer or name))
@@ -201,9 +209,11 @@ class Watermark:
         from dlm_wm.generation import loops, writer
 
         given = {name: settings.pop(name) for name in Marking.__dataclass_fields__ if name in settings}
-        marking, identities = Marking.of(policy, given), self._identities(identity)
-        profile = self._profile_of(model)
+        profile, identities = self._profile_of(model), self._identities(identity)
         sampling, prompts = profile.sampling.updated(**settings), list(prompts)
+        if given.get("pace") is None:
+            given["pace"] = pace_for(self.key.layout.bits, sampling.length)
+        marking = Marking.of(policy, given)
         mask_id = self._mask_id(profile) if profile.masks else NO_MASK
         loaded = self._load(model, profile, device, dtype, trust_remote_code)
         job = loops.Job(loaded, self.fingerprint, marking, sampling, mask_id, on_progress, on_step)

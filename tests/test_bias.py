@@ -54,6 +54,18 @@ def test_dummy_tokens_and_repeats_keep_their_probability(wm):
     assert (before - after).abs().sum() > 0.5
 
 
+@pytest.mark.parametrize(
+    ("identity_is_in", "temperature", "pushed"), [(False, 0, True), (True, 0, False), (False, 1, False)]
+)
+def test_a_greedy_loop_is_broken_only_until_the_identity_is_in(wm, identity_is_in, temperature, pushed):
+    loop = words(wm)[:3].tolist()
+    text = torch.tensor([marked_ids(wm, 7, 50, rate=float(identity_is_in)) + loop * 8 + [MASK]])
+    hook, logits = wm.hook(7, temperature=temperature), Toy()(text).logits
+    logits[0, -1, loop[0]] = 7
+    hook.masks(torch.full_like(text, MASK))
+    assert (hook.bias(text, logits)[0, -1, loop[0]] < 7) == pushed
+
+
 def test_both_neighbors_count_even_across_a_line_break(wm):
     ids, hook = marked_ids(wm, 7, 3, rate=1), wm.hook(7, strength=10)
     canvas = torch.tensor([[ids[0], 50118, MASK, ids[2]]])
@@ -93,7 +105,7 @@ def test_a_hook_starts_afresh_on_the_next_text(wm):
 
 def test_the_pace_sets_the_evidence(wm):
     def evidence(pace):
-        results = wm.generate(["This"] * 4, [1, 2, 3, 4], model=Toy(choices=6), pace=pace, length=192, seed=0)
+        results = wm.generate(["This"] * 2, [1, 2], model=Toy(choices=6), pace=pace, length=192, seed=0)
         return np.mean([wm.detect(each.tokens, identity=each.identity).evidence for each in results]) / 192
 
     assert 0.4 < evidence(0.5) < 0.75

@@ -73,7 +73,8 @@ def test_the_report_is_self_contained_and_text_stays_text(cli, key_file, wm, tmp
     parser.feed(page)
     assert "mark" in tags
     assert not {"script", "img", "i", "link"} & tags
-    assert "".join(shown).count(hostile.replace("\x1b", "\\x1b")) == 2
+    assert "".join(shown).count("alert(1)</") == 2
+    assert '<img src="x"> &amp; \\x1b[2J' in "".join(shown)
     assert "forger" in page
     assert "\x1b" not in page + run.out + run.err
     assert wm.key.secret.hex() not in page

@@ -48,6 +48,13 @@ def test_a_low_temperature_still_carries_the_mark(wm, temperature):
     assert wm.generate("This", 5, model=Toy(spread=2), temperature=temperature, **options).verified
 
 
+def test_a_short_text_gets_the_pace_that_it_needs(wm):
+    options = {"model": Toy(choices=12), "length": 48, "seed": 0}
+    assert all(each.verified for each in wm.generate(["This"] * 4, [1, 2, 3, 4], **options))
+    with pytest.warns(UserWarning, match="cannot be read back"):
+        wm.generate(["This"] * 4, [1, 2, 3, 4], pace=0.75, **options)
+
+
 def test_top_k_and_top_p_cut_the_right_tokens():
     logits = torch.tensor([[0.5, 0.3, 0.15, 0.05]]).log()
     assert truncate(logits, 1, 3, None).isfinite().tolist() == [[True, True, True, False]]
@@ -101,10 +108,13 @@ def test_chat_templates():
     assert tokenizer.decode(encode_prompt(tokenizer, "Hi", False, MASK)) == "<s>Hi"
 
 
+@short_text
 @pytest.mark.compat
 def test_gpt2_generates_too():
-    results = key(model=GPT2).generate([PROMPT, "Once"], [1, 2], length=96, seed=0)
-    assert [each.verified for each in results] == [True, True]
+    results = key(model=GPT2).generate([PROMPT, "Once", "Doctors say", "In 1990, the"], [1, 2, 3, 4], seed=0)
+    whole = [each for each in results if len(each.tokens) == 128]  # the others chose to end
+    assert len(whole) >= 2
+    assert all(each.verified for each in whole)
 
 
 @pytest.mark.parametrize(

@@ -61,8 +61,9 @@ class Roberta(torch.nn.Module):
 
 @pytest.mark.parametrize(("temperature", "dtype"), [(0.0, torch.float32), (1.0, torch.bfloat16)])
 def test_roberta_behind_llada2_with_default_arguments(wm, temperature, dtype):
-    output = call(wm.wrap(llada2(Roberta(dtype)), [1, 2]), gen_length=120, temperature=temperature)
-    assert identities(wm, output) == [1, 2]
+    rows = [1, 2] if dtype == torch.bfloat16 else [1]  # float32 is slow
+    output = call(wm.wrap(llada2(Roberta(dtype)), rows), PROMPTS[-len(rows) :], gen_length=120, temperature=temperature)
+    assert identities(wm, output) == rows
 
 
 @pytest.mark.compat

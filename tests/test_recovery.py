@@ -109,6 +109,11 @@ def test_uncertain_fragments_are_counted():
     assert "Watermarked, identity uncertain" in found.summary
 
 
+def test_a_width_that_two_colors_can_hardly_carry_is_warned_of():
+    with pytest.warns(UserWarning, match="--fragment-bits 16"):
+        key.__wrapped__(bits=40, fragment_bits=40, paper=True)
+
+
 def test_an_algorithm_beyond_its_reach_is_refused():
     with pytest.raises(WatermarkError, match="reaches 32 bits"):
         key(bits=40, fragment_bits=40).detect("text", algorithm="exhaustive")

@@ -26,6 +26,7 @@ class Targets:
     constraints: Constraints
     written: np.ndarray  # (batch, length): the positions that belong to the output
     strengths: np.ndarray  # (batch, fragments)
+    penalties: np.ndarray  # (batch,): for repeating a pair
 
     def of(self, values: np.ndarray) -> np.ndarray:
         return values[self.rows, self.columns]
@@ -44,22 +45,24 @@ class Bias:
         owners, tokens = (torch.as_tensor(each, device=logits.device) for each in self._repeats(targets))
         chunks = self._chunks(logits, targets.rows)
 
-        def without_repeats(values: torch.Tensor, part: slice) -> torch.Tensor:
+        penalties = torch.as_tensor(targets.penalties[targets.rows], dtype=torch.float32, device=logits.device)
+
+        def set_repeats(values: torch.Tensor, part: slice, to: torch.Tensor) -> torch.Tensor:
             inside = (owners >= part.start) & (owners < part.stop)
-            values[owners[inside] - part.start, tokens[inside]] = 0
+            values[owners[inside] - part.start, tokens[inside]] = to[owners[inside]]
             return values
 
         sums = torch.zeros(len(index), self.colors**2 + 1, device=logits.device)
         for part, cells in chunks:
             scaled = logits.index_select(0, index[part]).float()
             probabilities = (scaled if temperature == 1 else scaled.div_(temperature)).softmax(-1)
-            sums[part].scatter_add_(1, cells.expand_as(scaled), without_repeats(probabilities, part))
+            sums[part].scatter_add_(1, cells.expand_as(scaled), set_repeats(probabilities, part, penalties * 0))
 
         tables = rearrange(sums[:, :-1].nan_to_num(0), "n (color demand) -> n color demand", color=self.colors)
         factors = self.weigh(tables, *self._sides(targets, logits.device))
         shifts = torch.nn.functional.pad(factors.flatten(1).clamp_min(_FLOOR).log() * temperature, (0, 1))
         for part, cells in chunks:
-            by_token = without_repeats(shifts[part].index_select(1, cells), part)
+            by_token = set_repeats(shifts[part].index_select(1, cells), part, -penalties)
             logits.index_add_(0, index[part], by_token.to(logits.dtype))
         if self.fingerprint.layout.context == 2:
             self._couple_contexts([logits[row] for row in index.tolist()], targets, temperature)

@@ -11,6 +11,8 @@ DEFAULT_POLICY = "none"
 DEFAULT_PACE = 0.75
 DEFAULT_PATIENCE = 2
 DEFAULT_BUDGET = 0.5
+READABLE = 50  # bits of evidence beyond the identity's own at which it is safely in
+_FASTEST = 3.0  # a text that would need more is past saving, and is not spoiled in the attempt
 
 
 @dataclass(frozen=True)
@@ -55,3 +57,9 @@ class Marking:
                 f"Policy {self.policy!r} masks positions again, but {reason}. Use policy 'none' here; for the other "
                 "policies use wm.hook in a masked-diffusion loop of your own, or wm.generate with a masked model."
             )
+
+
+def pace_for(bits: int, length: int) -> float:
+    """The default pace, or more if a text of this length would otherwise end before its identity is safely in."""
+    needed = (bits + READABLE) / length
+    return needed if DEFAULT_PACE < needed <= _FASTEST else DEFAULT_PACE

@@ -11,7 +11,7 @@ from dlm_wm.embed.bias import Bias, Targets
 from dlm_wm.embed.constraints import MASKED, Constraints, Demands, at
 from dlm_wm.embed.drawing import draw
 from dlm_wm.embed.marking import Marking
-from dlm_wm.embed.pacing import COLD, paced_strengths
+from dlm_wm.embed.pacing import COLD, ONE_SIDED, loop_penalties, paced_strengths
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
 
@@ -31,6 +31,8 @@ class Step:
 
 
 class Run:
+    autoregressive = False
+
     def __init__(self, fingerprint: Fingerprint, identities: list[int], marking: Marking, mask_id: int, rows: int):
         self.fingerprint, self.marking, self.mask_id = fingerprint, marking, mask_id
         self.policy = policies.POLICIES[marking.policy]
@@ -72,14 +74,19 @@ class Run:
         if self.marking.off or not len(index):
             return
         constraints = self.constraints(canvas)
+        penalties = np.zeros(len(canvas))
         if strength is None:
             cold = temperature < COLD
             strengths = paced_strengths(layout, self.marking.pace, constraints, written, cold)
             temperature = 1.0 if cold else temperature
+            if self.autoregressive:
+                strengths = strengths * ONE_SIDED
+            if cold or self.autoregressive:  # a processor cannot tell sampling from greedy or beam search
+                penalties = loop_penalties(layout, constraints, written)
         else:
             strengths = np.full((len(canvas), len(layout.widths)), strength)
         rows, columns = np.nonzero(where)
-        self._bias(logits, index, Targets(rows, columns, constraints, written, strengths), temperature)
+        self._bias(logits, index, Targets(rows, columns, constraints, written, strengths, penalties), temperature)
 
     def eligible(self, canvas: np.ndarray) -> np.ndarray:
         masked = canvas == self.mask_id

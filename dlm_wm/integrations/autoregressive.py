@@ -39,7 +39,7 @@ class MarkingProcessor(LogitsProcessor):
         grown = hasattr(local, "run") and ids.shape == local.run.written.shape
         if not (grown and np.array_equal(ids[:, : local.prompts.shape[1]], local.prompts)):
             local.run = Run(self._fingerprint, self._for_each_row(ids), self._marking, NO_MASK, len(ids))
-            local.prompts = ids.copy()
+            local.run.autoregressive, local.prompts = True, ids.copy()
         return local.run
 
     def _for_each_row(self, prompts: np.ndarray) -> list[int]:

@@ -97,7 +97,8 @@ def summary(name: str, rows: list[Row], unmarked: list[Row]) -> Row:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--run", type=Path, required=True, help="the --out of a comparison with the default settings")
-    parser.add_argument("--count", type=int, default=16)
+    parser.add_argument("--count", type=int, default=12)
+    parser.add_argument("--only", default="", help="run only the rivals on RoBERTa whose name starts so")
     options = parser.parse_args()
     ours, unmarked = (rows_of(options.run, arm)[: options.count] for arm in ("none", "unmarked"))
     ours = [row | {"exact": row["outcome"] == "exact"} for row in ours]
@@ -111,16 +112,18 @@ def main() -> None:
                 journal.append([{"name": name, "rows": done[name]}])
             return name, done[name]
 
-        _, plain = saved("GPT-2 unmarked", partial(on_gpt2, ours, strength=0))
-        arms = [
-            saved("dlm-wm, default", partial(on_gpt2, ours)),
-            saved("dlm-wm, strength 2", partial(on_gpt2, ours, strength=2)),
-        ]
-        arms += [saved(f"transformers, δ = {delta}", partial(on_gpt2, ours, delta)) for delta in (2, 4)]
-        say_table("GPT-2", [summary(*arm, plain) for arm in arms])
+        if not options.only:
+            _, plain = saved("GPT-2 unmarked", partial(on_gpt2, ours, strength=0))
+            arms = [
+                saved("dlm-wm, default", partial(on_gpt2, ours)),
+                saved("dlm-wm, strength 2", partial(on_gpt2, ours, strength=2)),
+            ]
+            arms += [saved(f"transformers, δ = {delta}", partial(on_gpt2, ours, delta)) for delta in (2, 4)]
+            say_table("GPT-2", [summary(*arm, plain) for arm in arms])
         arms = [("dlm-wm, default", ours)]
         for name, (rival, deltas) in RIVALS.items():
-            arms += [saved(f"{name}, δ = {delta}", partial(on_roberta, rival, delta, ours)) for delta in deltas]
+            if name.startswith(options.only):
+                arms += [saved(f"{name}, δ = {delta}", partial(on_roberta, rival, delta, ours)) for delta in deltas]
         say_table("RoBERTa", [summary(*arm, unmarked) for arm in arms])
 
 

@@ -55,6 +55,11 @@ def test_intervals_cover_the_truth():
     assert np.mean([each.low < 0.8 < each.high for each in shares]) == pytest.approx(0.95, abs=0.03)
 
 
+def test_an_interval_stays_within_the_measure():
+    assert mean(np.array([1.0, 1.0, 0.1])).within(0, 1).show(".1f") == "0.7 [0.0, 1.0]"
+    assert mean(np.array([0.5])).within(0, 1).show(".1f") == "0.5"
+
+
 @pytest.mark.parametrize(
     ("refined", "advice"),
     [((200, 0.6, 1.2), "Use refined"), ((200, 1.4, 1.2), "Use none"), ((200, 0.6, 2), "Use none")],

@@ -15,8 +15,8 @@ Table = list[dict[str, str]]
 
 
 def tables(results: Results, rewrites: list[Row]) -> dict[str, Table]:
-    def measure(arm: str, name: str, style: str) -> str:
-        return mean(results.column(arm, name)).show(style)
+    def measure(arm: str, name: str, style: str, most: float = np.inf) -> str:
+        return mean(results.column(arm, name)).within(0, most).show(style)
 
     marked = [arm for arm in results.arms if arm != UNMARKED]
     found = {
@@ -26,7 +26,7 @@ def tables(results: Results, rewrites: list[Row]) -> dict[str, Table]:
                 "exact identity": results.exact(arm).show(".0%"),
                 "wrong": str(results.wrong(arm)),
                 "evidence, bits": measure(arm, "evidence", ".0f"),
-                "pairs that hold": measure(arm, "holding", ".0%"),
+                "pairs that hold": measure(arm, "holding", ".0%", 1),
                 "bits gained at equal cost": results.gain_at_equal_cost(arm).show("+.0f"),
             }
             for arm in results.arms
@@ -36,7 +36,7 @@ def tables(results: Results, rewrites: list[Row]) -> dict[str, Table]:
                 "arm": arm,
                 "log-perplexity": measure(arm, "log_perplexity", ".2f"),
                 "over unmarked": mean(results.costs(arm)).show("+.2f") if arm in marked else "–",
-                "distinct bigrams": measure(arm, "distinct_bigrams", ".2f"),
+                "distinct bigrams": measure(arm, "distinct_bigrams", ".2f", 1),
                 "forward passes": results.passes(arm).show(".2f"),
                 "seconds a text": measure(arm, "seconds", ".1f"),
             }
@@ -54,7 +54,7 @@ def tables(results: Results, rewrites: list[Row]) -> dict[str, Table]:
                 "rewriter": rewriter,
                 "exact identity": share([row["outcome"] == "exact" for row in own]).show(".0%"),
                 "wrong": str(sum(row["outcome"] == "wrong" for row in own)),
-                "meaning kept": mean(np.array([row["meaning"] for row in own])).show(".2f"),
+                "meaning kept": mean(np.array([row["meaning"] for row in own])).within(-1, 1).show(".2f"),
             }
         )
     return found

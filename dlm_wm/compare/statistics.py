@@ -24,6 +24,10 @@ class Estimate(NamedTuple):
         interval = "" if np.isnan(self.low) else f" [{self.low:{style}}, {self.high:{style}}]"
         return f"{self.value:{style}}{interval}"
 
+    def within(self, least: float, most: float = np.inf) -> "Estimate":
+        """Student's interval can reach past the values that a measure can take."""
+        return Estimate(*np.clip(self, least, most).tolist())
+
 
 UNKNOWN = Estimate(np.nan, np.nan, np.nan)
 

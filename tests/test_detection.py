@@ -125,6 +125,15 @@ def test_passages_inside_human_text(wm):
     assert found >= 18
 
 
+def test_a_span_covers_a_copied_tail_but_no_refrain(wm):
+    human, ids = wm.fingerprint.vocabulary.encode(human_words(1000)), marked_ids(wm, 7, 120, rate=0.6)
+    (span,) = wm.detect(human[:500] + ids + ids[:100] + human[500:]).spans
+    assert (span.start, span.end) == pytest.approx((500, 720), abs=12)
+    holding = marked_ids(wm, 7, 2, rate=1, seed=1)
+    (span,) = wm.detect(human[:500] + ids + holding * 100 + human[500:]).spans
+    assert (span.start, span.end) == pytest.approx((500, 620), abs=12)
+
+
 @pytest.mark.parametrize("gap", [0, 400])
 def test_each_passage_has_its_own_identity(wm, gap):
     parts = [marked_text(wm, identity, 150, seed=seed) for seed, identity in enumerate((1, 2, 1))]

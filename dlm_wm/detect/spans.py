@@ -13,6 +13,7 @@ from dlm_wm.detect.verdict import Examiner, Verdict
 _EDGE_BONUS = 6  # bits: passages often begin or end where the text or a line does
 _OVERHANG = 6  # pairs
 _FEW_SUSPECTS = 8
+_REPEAT = 0.25  # of a new pair's weight, in placing the edges
 
 
 class Passage(NamedTuple):
@@ -27,6 +28,10 @@ class SpanSearch:
         self._examiner, self._pairs, self._cost, self._needed = examiner, pairs, cost + 1, needed
         self._reach = longest_window(examiner.layout)
         self._fresh = pairs.fresh(within=self._reach)
+        # Repeats say nothing new, but a passage may copy part of itself. Only a pair's first repeat tells for a span,
+        # while every failing one tells against, or spans would swallow refrains.
+        self._if_held, self._if_failed = self._fresh.astype(float), np.where(self._fresh, 1, _REPEAT)
+        self._if_held[~self._fresh] = _REPEAT * pairs[~self._fresh].fresh(within=self._reach)
         self._taken = np.zeros(len(pairs), bool)
         # What an edge costs before each pair and after the last. A pair across a line break skips a dummy token.
         breaks = np.pad(pairs.last - pairs.first > examiner.layout.context, 1, constant_values=True)
@@ -109,15 +114,14 @@ class SpanSearch:
 
     def _locate(self, region: range, values: np.ndarray, rate: float) -> list[range]:
         """The windows of a region that carry an identity."""
-        colors = self._examiner.layout.colors
-        held, fresh = self._examiner.holds(self._pairs[region], values), self._fresh[region.start : region.stop]
+        colors, part = self._examiner.layout.colors, slice(region.start, region.stop)
+        held, fresh = self._examiner.holds(self._pairs[region], values), self._fresh[part]
         switch = self._switch[region.start : region.stop + 1].copy()
         switch[[0, -1]] = self._switch[0]
         for _ in range(2):  # the rate inside the windows is not known until they are
             rate = min(max(rate, 1.1 / colors), self._typical_rate)
             gain, loss = pair_bits(rate, colors)
-            # A repeat that holds says nothing new. One that fails still tells against, or spans would swallow refrains.
-            inside = best_path(np.where(held, gain * fresh, loss * (1 + 3 * fresh) / 4), switch)
+            inside = best_path(np.where(held, gain * self._if_held[part], loss * self._if_failed[part]), switch)
             if not (inside & fresh).any() or rate == self._typical_rate or inside.all():
                 break
             rate = held[inside & fresh].mean()

@@ -98,7 +98,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--run", type=Path, required=True, help="the --out of a comparison with the default settings")
     parser.add_argument("--count", type=int, default=12)
-    parser.add_argument("--only", default="", help="run only the rivals on RoBERTa whose name starts so")
+    parser.add_argument("--only", nargs="+", choices=["GPT-2", *RIVALS], default=["GPT-2", *RIVALS])
     options = parser.parse_args()
     ours, unmarked = (rows_of(options.run, arm)[: options.count] for arm in ("none", "unmarked"))
     ours = [row | {"exact": row["outcome"] == "exact"} for row in ours]
@@ -112,7 +112,7 @@ def main() -> None:
                 journal.append([{"name": name, "rows": done[name]}])
             return name, done[name]
 
-        if not options.only:
+        if "GPT-2" in options.only:
             _, plain = saved("GPT-2 unmarked", partial(on_gpt2, ours, strength=0))
             arms = [
                 saved("dlm-wm, default", partial(on_gpt2, ours)),
@@ -122,7 +122,7 @@ def main() -> None:
             say_table("GPT-2", [summary(*arm, plain) for arm in arms])
         arms = [("dlm-wm, default", ours)]
         for name, (rival, deltas) in RIVALS.items():
-            if name.startswith(options.only):
+            if name in options.only:
                 arms += [saved(f"{name}, δ = {delta}", partial(on_roberta, rival, delta, ours)) for delta in deltas]
         say_table("RoBERTa", [summary(*arm, unmarked) for arm in arms])
 

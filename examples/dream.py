@@ -21,7 +21,8 @@ prompt = tokenizer("Why is the sky blue?", return_tensors="pt").input_ids.to(mod
 
 wm = Watermark.create(name)
 hook = wm.hook(identity=0xC0FFEE, policy="refined", mask_id=model.config.mask_token_id)
-ids = model.diffusion_generate(prompt, max_new_tokens=128, alg="entropy", **hook.dream(steps=64, temperature=0.2))
+marking = hook.dream(steps=64, temperature=0.2)
+ids = model.diffusion_generate(prompt, model.generation_config, max_new_tokens=128, alg="entropy", **marking)
 
 text = tokenizer.decode(ids[0, prompt.shape[1] :], skip_special_tokens=True)
 print(text, wm.detect(text).summary, sep="\n")

@@ -13,16 +13,18 @@ from dlm_wm.files.pages import harmless
 from dlm_wm.scheme.key import throwaway_secret
 from dlm_wm.watermark import Watermark
 
-PROMPT = "Scientists studying the coast of Norway say they have found evidence that"
+PROMPT = (
+    'Asked why she had stayed in the village for so long, the old teacher smiled and said: "I have always believed that'
+)
 IDENTITY = 0xC0FFEE
-LENGTH = 160
+LENGTH = 144
 EVERY = 8  # the edit deletes every eighth word
 
 
 def demo(
     seed: Annotated[int, Option(help="Another seed gives another key and text.")] = 0, json: o.Json = False
 ) -> None:
-    """Mark a text with RoBERTa, edit it, and read the identity back."""
+    """Mark a text with RoBERTa under a throwaway key, edit it, and read the identity back."""
     from dlm_wm.compare.inputs import reference_paragraphs
 
     with progress("Writing with RoBERTa (the first run downloads 500 MB)") as update:
@@ -31,8 +33,9 @@ def demo(
     words = [word for place, word in enumerate(marked.split(), 1) if place % EVERY]
     edited = " ".join(words[len(words) // 2 :] + words[: len(words) // 2]).lower()
     human = next(paragraph for paragraph in reference_paragraphs() if len(paragraph) > 500)
+    opening = f"1. RoBERTa, which was not trained to write, continues this prompt. Its mark is {IDENTITY:#x}."
     steps = {
-        "marked": (f"1. RoBERTa goes on from “{PROMPT}”, marked with {IDENTITY:#x} under a throwaway key.", marked),
+        "marked": (f"{opening}\n{PROMPT}", marked),
         "edited": (f"2. The same text with every {EVERY}th word deleted, its halves swapped, in lower case.", edited),
         "human": ("3. A paragraph that people wrote, from Python's reference manual.", human),
     }

@@ -57,7 +57,7 @@ def plan(
     if result.measured_error_rate is not None:
         say(f"In the samples, {result.measured_error_rate:.1%} of pairs do not hold.")
     if insertions or deletions or substitutions:
-        say(f"After the edits, {result.error_rate:.1%} will not.")
+        say(f"After the edits, {result.error_rate:.1%} of pairs will not hold.")
     say(f"The detector needs {result.pairs} pairs to name the identity {confidence:.1%} of the time.")
     if result.tokens is not None:
         say(f"Write about {result.tokens} tokens, or {result.words} words.")

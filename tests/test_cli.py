@@ -34,10 +34,26 @@ def test_keygen_generate_detect(cli, tmp_path):
     assert set(run.rows[0]) == {"text", "identity", "verified", "forward_passes"}
     assert "cannot be read back" in run.err
 
+
+def test_detect_reads_what_generate_verified(cli, tmp_path):
+    """Several texts, since a seed's text varies with the hardware and GPT-2 may end one too soon for the identity."""
     key(model=GPT2).save("fixed.json")
-    run = cli("generate", "--key", "fixed.json", "--identity", "0xC0FFEE", "--seed", 0, PROMPT)
-    (tmp_path / "out.txt").write_text(run.out)
-    assert cli("detect", "--key", "fixed.json", "--json", "out.txt").rows[0]["identity"] == "0xc0ffee"
+    (tmp_path / "prompts.txt").write_text(f"{PROMPT}\n" * 6)
+    run = cli("generate", "--key", "fixed.json", "--identity", 7, "--seed", 0, "--prompts", "prompts.txt", "--json")
+    (tmp_path / "out.jsonl").write_text(run.out)
+    verified = [row["verified"] for row in run.rows]
+    assert any(verified)
+    assert [
+        row["identity"] == "0x7" for row in cli("detect", "--key", "fixed.json", "--json", "out.jsonl").rows
+    ] == verified
+
+
+def test_generate_prints_the_text_alone_and_its_verdict_apart(cli):
+    key(model=GPT2).save("fixed.json")
+    command = ["generate", "--key", "fixed.json", "--identity", 7, "--seed", 0, "--length", 4, PROMPT]
+    run = cli(*command)
+    assert run.out == cli(*command, "--json").rows[0]["text"] + "\n"
+    assert "Identity 0x7 does NOT read back" in run.err
 
 
 def test_detect_exits_as_grep_does(cli, key_file, wm):

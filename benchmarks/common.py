@@ -2,22 +2,18 @@
 
 import json
 import statistics
-import time
 from collections.abc import Callable
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 from dlm_wm.files.documents import documents
 
 
-def seconds(function: Callable[[], object], repeats: int = 9) -> float:
-    """The median, after one call to warm up."""
-    times = []
-    for _ in range(repeats + 1):
-        started = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - started)
-    return statistics.median(times[1:])
+def seconds(*functions: Callable[[], object], repeats: int = 9) -> list[float]:
+    """The median of each, after one call to warm up. They take turns, so that a slow spell falls on all alike."""
+    rounds = [[timeit(function, number=1) for function in functions] for _ in range(repeats + 1)]
+    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
 def texts_of(path: Path) -> list[str]:

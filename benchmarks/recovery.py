@@ -4,6 +4,7 @@ import multiprocessing
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 from benchmarks.common import seconds
 from dlm_wm.cli.terminal import say, say_table
@@ -20,6 +21,7 @@ def measure(algorithm: str, width: int, colors: int, error_rate: float) -> dict[
     from tests.observations import observations
 
     recover(observations(22, 32)[0], "exhaustive")  # load the compiled code
+    recover(observations(min(width, 24), 128)[0], algorithm)  # and compile what this case adds
     times, right = [], 0
     for seed in range(TRIALS):
         seen, value = observations(width, 128, colors, error_rate, seed)
@@ -37,7 +39,7 @@ def fragments() -> None:
     for bits in (32, 64, 128, 256):
         wm = key(bits=bits)
         ids = marked_ids(wm, 1, 8 * bits, rate=0.75)
-        found, took = wm.detect(ids).identity == 1, seconds(lambda wm=wm, ids=ids: wm.detect(ids))
+        found, (took,) = wm.detect(ids).identity == 1, seconds(partial(wm.detect, ids))
         say(f"{bits} bits in 16-bit fragments, {len(ids)} tokens: {took * 1e3:.1f} ms, found: {found}")
 
 

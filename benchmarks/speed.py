@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -26,7 +27,7 @@ def bias() -> None:
     hook = key(model="FacebookAI/xlm-roberta-base").hook(1)
     canvas = torch.cat([torch.tensor([1000]), torch.full((64,), hook.mask_id)])[None]
     logits = torch.randn(1, 65, 250_002) * 3
-    ours, softmax = seconds(lambda: hook.bias(canvas, logits)), seconds(lambda: logits.softmax(-1))
+    ours, softmax = seconds(lambda: hook.bias(canvas, logits), lambda: logits.softmax(-1))
     say(f"one step's bias, 250,002 tokens and 64 masks: {ours * 1e3:.0f} ms, {ours / softmax:.1f} softmaxes")
 
 
@@ -35,8 +36,9 @@ def change_of_identity(folder: Path) -> None:
     wm, identities = Watermark.create(folder), count()
     canvas, logits = torch.tensor([[5, 126_336]]), torch.randn(1, 2, 126_464)
     hook = wm.hook(0, mask_id=126_336)
-    changed = seconds(lambda: wm.hook(next(identities), mask_id=126_336).bias(canvas, logits))
-    same = seconds(lambda: hook.bias(canvas, logits))
+    changed, same = seconds(
+        lambda: wm.hook(next(identities), mask_id=126_336).bias(canvas, logits), lambda: hook.bias(canvas, logits)
+    )
     say(f"a new identity and its first step, 126,464 tokens: {changed * 1e3:.1f} ms; a later step {same * 1e3:.1f} ms")
 
 
@@ -48,14 +50,14 @@ def detection(folder: Path, articles: list[str]) -> None:
     texts |= {f"{size:,} human tokens": vocabulary.decode(ids[:size]) for size in (1000, 10_000, 100_000)}
     for name, text in texts.items():
         repeats = 31 if len(text) < 10_000 else 5
-        ours, yardstick = (seconds(lambda f=f, text=text: f(text), repeats) for f in (wm.detect, vocabulary.encode))
+        ours, yardstick = seconds(partial(wm.detect, text), partial(vocabulary.encode, text), repeats=repeats)
         say(f"detect, {name}: {ours * 1e3:.1f} ms, {ours / yardstick:.1f} times the tokenizing")
 
     wm.save(folder / "key.json")
     (folder / "text.txt").write_text(texts["256 marked tokens"])
     command = [sys.executable, "-m", "dlm_wm"]
     cold = [*command, "detect", "--key", folder / "key.json", folder / "text.txt"]
-    say(f"detect from a cold command line: {seconds(lambda: subprocess.check_output(cold), 5):.2f} s")
+    say(f"detect from a cold command line: {seconds(lambda: subprocess.check_output(cold))[0]:.2f} s")
 
     for copies in (1, 10):
         path = folder / f"corpus{copies}.jsonl"

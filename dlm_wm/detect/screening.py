@@ -43,7 +43,8 @@ def screen(fingerprint: Fingerprint, pairs: Pairs) -> Iterator[Seed]:
             half, earlier[level] = earlier[level], (size, counts)
             if half is None:
                 break
-            size, counts = size + half[0], [one + other for one, other in zip(counts, half[1], strict=True)]
+            size += half[0]
+            counts = [np.add(old, new, out=old) for old, new in zip(half[1], counts, strict=True)]  # `half` is spent
             matches = sum(int(count.max()) for count in counts)
             if matches >= _threshold(sum(layout.widths) + _PROMISING, size, chance):
                 window = range((index - (2 << level)) * block, min(index * block, len(pairs)))

@@ -20,8 +20,8 @@ TRIALS = 3
 def measure(algorithm: str, width: int, colors: int, error_rate: float) -> dict[str, object]:
     from tests.observations import observations
 
-    recover(observations(22, 32)[0], "exhaustive")  # load the compiled code
-    recover(observations(min(width, 24), 128)[0], algorithm)  # and compile what this case adds
+    for small in (24, 16):  # between them, these call all the compiled code
+        recover(observations(small, 128, 32, 0.25)[0], "exhaustive")
     times, right = [], 0
     for seed in range(TRIALS):
         seen, value = observations(width, 128, colors, error_rate, seed)

@@ -48,20 +48,21 @@ class Roberta(torch.nn.Module):
 
     def __init__(self, dtype):
         super().__init__()
-        self.inner = transformers.AutoModelForMaskedLM.from_pretrained(ROBERTA, dtype=dtype)
+        # Only the logits are in `dtype`: a CPU that must emulate bfloat16 takes minutes over the whole model.
+        self.inner, self.dtype = transformers.AutoModelForMaskedLM.from_pretrained(ROBERTA), dtype
         self.banned = torch.as_tensor(key().fingerprint.vocabulary.not_words)
         self.device = self.inner.device
 
     def forward(self, ids, attention_mask, position_ids):
         hidden = self.inner.roberta(ids, attention_mask=attention_mask)[0]
         uses = torch.zeros(len(ids), len(self.banned)).scatter_add(1, ids, torch.ones(ids.shape)).clamp_max(3)
-        logits = self.inner.lm_head(hidden[:, -32:]) - 1.5 * uses[:, None].to(hidden.dtype)
+        logits = (self.inner.lm_head(hidden[:, -32:]) - 1.5 * uses[:, None]).to(self.dtype)
         return transformers.modeling_outputs.MaskedLMOutput(logits=logits.masked_fill(self.banned, -torch.inf))
 
 
 @pytest.mark.parametrize(("temperature", "dtype"), [(0.0, torch.float32), (1.0, torch.bfloat16)])
 def test_roberta_behind_llada2_with_default_arguments(wm, temperature, dtype):
-    rows = [1, 2] if dtype == torch.bfloat16 else [1]  # float32 is slow
+    rows = [1, 2] if dtype == torch.bfloat16 else [1]  # one padded batch is enough
     output = call(wm.wrap(llada2(Roberta(dtype)), rows), PROMPTS[-len(rows) :], gen_length=120, temperature=temperature)
     assert identities(wm, output) == rows
 

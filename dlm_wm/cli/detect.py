@@ -8,12 +8,12 @@ from typer import Exit, Option
 from dlm_wm.cli import options as o
 from dlm_wm.cli.terminal import note, progress, say, say_json
 from dlm_wm.detect.detector import DEFAULT_FPR, Detector
-from dlm_wm.detect.entries import Entry
-from dlm_wm.detect.report import write_report
 from dlm_wm.detect.result import describe
 from dlm_wm.files.documents import documents
 from dlm_wm.files.lists import read_lines
 from dlm_wm.files.pages import check_replaceable, one_line
+from dlm_wm.scanning.entries import Entry
+from dlm_wm.scanning.report import write_report
 from dlm_wm.watermark import Watermark
 
 _COLLISIONS_SHOWN = 10

@@ -32,9 +32,9 @@ def scan(
     as_json: o.Json = False,
 ) -> None:
     """Read a corpus on all cores, writing a row for each document. Exits as detect does."""
-    from dlm_wm.detect.scan import Tally, scan
-    from dlm_wm.detect.workers import Recipe, dask_workers, local_workers
     from dlm_wm.files.journal import Journal
+    from dlm_wm.scanning.scan import Tally, scan
+    from dlm_wm.scanning.workers import Recipe, dask_workers, local_workers
 
     asked = {"identity": identity, "user": user, "fpr": fpr, "spans": spans, "algorithm": algorithm}
     marks, options, detector = prepare(keys, tokenizer, candidates, **asked)

@@ -6,10 +6,10 @@ from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from typing import Any
 
-from dlm_wm.detect.workers import Submit
 from dlm_wm.errors import WatermarkError
 from dlm_wm.files.documents import Document
 from dlm_wm.files.journal import Journal
+from dlm_wm.scanning.workers import Submit
 
 _BATCH_DOCUMENTS = 32
 _BATCH_SIZE = 1 << 19  # characters or bytes

@@ -13,10 +13,10 @@ from functools import lru_cache, partial
 from typing import Any
 
 from dlm_wm.detect.detector import Detector
-from dlm_wm.detect.entries import Entry
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.files.documents import Document
 from dlm_wm.files.formats import extra
+from dlm_wm.scanning.entries import Entry
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.key import Key
 from dlm_wm.scheme.vocabulary import load_vocabulary

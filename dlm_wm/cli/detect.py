@@ -43,7 +43,7 @@ def detect(
     entries, found, failed = [], False, False
     with progress("Reading") as update:
         for count, document in enumerate(documents(paths, field, encoding, [html] if html else []), 1):
-            entry = Entry.of(detector, document)
+            entry = Entry.of(detector, document.read())
             entries += [entry] if html else []
             failed |= entry.found is None
             # Asked about one identity, a mark of uncertain owner does not count.
@@ -78,7 +78,7 @@ def prepare(
 def _explain(entry: Entry) -> None:
     if entry.found is None:
         return
-    say(one_line(f"{entry.source}: {entry.found.summary}"))
+    say(one_line(f"{entry.source}: {entry.summary}"))
     for span in entry.found.spans:
         if span.end - span.start < 0.9 * len(entry.text.strip()):
             say(one_line(f"  characters {span.start} to {span.end}: {describe(span)} (p = {span.p_value:.2g})"))

@@ -14,6 +14,7 @@ from typing import Any
 from dlm_wm.errors import WatermarkError, check_size, first_line
 from dlm_wm.files import tables
 from dlm_wm.files.encodings import SAMPLE, check_encoding
+from dlm_wm.files.extracts import Extract
 from dlm_wm.files.formats import MAX_BYTES, extract
 
 _TABLES: dict[str, Any] = {
@@ -39,6 +40,18 @@ class Document:
         if isinstance(self.content, WatermarkError):
             raise self.content
         return extract(self.content, self.suffix, self.encoding) if isinstance(self.content, bytes) else self.content
+
+    def read(self) -> Extract:
+        try:
+            return Extract(self.text(), source=self.source)
+        except WatermarkError as error:
+            return Extract(source=self.source, error=str(error))
+
+
+def read_upload(data: bytes, name: str, field: str | None = None, encoding: str | None = None) -> Iterator[Extract]:
+    """The documents in a file that is held in memory. `name` is only a label: the disk is not touched."""
+    check_encoding(encoding)
+    return (document.read() for document in _read(name, field, encoding, named=True, data=data))
 
 
 def documents(
@@ -77,10 +90,14 @@ def _walk(folder: str, skipped: set[Path], above: set[Path]) -> Iterator[str | D
             yield Document(path, WatermarkError("It is not a regular file. Remove it from the folder."))
 
 
-def _read(path: str, field: str | None, encoding: str | None, named: bool) -> Iterator[Document]:
+def _read(
+    path: str, field: str | None, encoding: str | None, named: bool, data: bytes | None = None
+) -> Iterator[Document]:
     try:
         with ExitStack() as stack:
-            raw: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb", SAMPLE))
+            raw: Any = io.BytesIO(data or b"")
+            if data is None:
+                raw = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb", SAMPLE))
             file = raw if hasattr(raw, "peek") else io.BufferedReader(raw, SAMPLE)
             if file.peek(2)[:2] == b"\x1f\x8b":
                 file = stack.enter_context(io.BufferedReader(gzip.GzipFile(fileobj=file), SAMPLE))

@@ -1,4 +1,4 @@
-"""One document's outcome: a detection, or the reason why it could not be read."""
+"""One document's outcome: a detection and what it did not cover, or the reason why nothing could be read."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from dlm_wm.detect.detector import Detector
 from dlm_wm.detect.result import Detection
 from dlm_wm.errors import WatermarkError
-from dlm_wm.files.documents import Document
+from dlm_wm.files.extracts import Extract
 
 
 @dataclass(frozen=True)
@@ -15,17 +15,28 @@ class Entry:
     text: str = ""
     found: Detection | None = None
     error: str | None = None
+    unread: tuple[str, ...] = ()
+    why_short: str | None = None
 
     @classmethod
-    def of(cls, detector: Detector, document: Document) -> "Entry":
+    def of(cls, detector: Detector, extract: Extract) -> "Entry":
+        if extract.error:
+            return cls(extract.source, error=extract.error)
         try:
-            text = document.text()
-            return cls(document.source, text, detector(text))
+            found = detector(extract.text)
         except WatermarkError as error:
-            return cls(document.source, error=str(error))
+            return cls(extract.source, error=str(error))
+        why = extract.why_short or (None if extract.text.strip() else "It is empty.")
+        return cls(extract.source, extract.text, found, None, extract.unread, why if found.too_short else None)
+
+    @property
+    def summary(self) -> str:
+        if self.found is None:
+            return f"Not read. {self.error}"
+        gaps = f"Partly unread: {'; '.join(self.unread)}." if self.unread else None
+        return " ".join(filter(None, (self.found.summary, self.why_short, gaps)))
 
     def to_dict(self) -> dict[str, Any]:
-        unread: dict[str, Any] = {"watermarked": None, "identity": None, "p_value": None, "spans": []}
-        return (
-            {"source": self.source} | (unread if self.found is None else self.found.to_dict()) | {"error": self.error}
-        )
+        nothing: dict[str, Any] = {"watermarked": None, "identity": None, "p_value": None, "spans": []}
+        about = {"error": self.error, "unread": list(self.unread), "why_short": self.why_short}
+        return {"source": self.source} | (nothing if self.found is None else self.found.to_dict()) | about

@@ -46,7 +46,7 @@ def _detector(recipe: Recipe) -> Detector:
 
 
 def read_batch(recipe: Recipe, batch: list[Document]) -> list[dict[str, Any]]:
-    return [Entry.of(_detector(recipe), document).to_dict() for document in batch]
+    return [Entry.of(_detector(recipe), document.read()).to_dict() for document in batch]
 
 
 _local_recipe: list[Recipe] = []  # sent once to each process: it may hold a million names

@@ -65,16 +65,20 @@ class Watermark:
         paper: bool = False,
         *,
         parity: bool | None = None,
+        salt_bits: int | None = None,
         tokenizer: Path | None = None,
         profile: Path | None = None,
         secret: bytes | None = None,
     ) -> Watermark:
         """A new key for a model: a hub name or a folder. `secret` is for tests, which need the same key each time."""
-        layout = Layout.choose(bits, colors, fragment_bits, context, paper, parity)
         if not isinstance(model, str | os.PathLike) or not str(model):
             raise WatermarkError(f"Name the model by its hub name or folder, not by {type(model).__name__} or nothing.")
         if secret is not None and (not isinstance(secret, bytes) or len(secret) != SECRET_BYTES):
             raise WatermarkError(f"A secret is {SECRET_BYTES} bytes. Leave it out to get a random one.")
+        name, table = hub.portable_name(str(model)), None if profile is None else read_table(profile)
+        facts = find_profile(name) if table is None else Profile.from_table(table)
+        colors = facts.colors if colors is None and not paper else colors
+        layout = Layout.choose(bits, colors, fragment_bits, context, paper, parity, salt_bits)
         if layout.colors == 2 and layout.widths[0] > REACH["exhaustive"]:
             warnings.warn(
                 f"With two colors, a polynomial of {layout.widths[0]} bits is found only if almost every pair holds, "
@@ -82,8 +86,6 @@ class Watermark:
                 WatermarkWarning,
                 stacklevel=2,
             )
-        name, table = hub.portable_name(str(model)), None if profile is None else read_table(profile)
-        facts = find_profile(name) if table is None else Profile.from_table(table)
         source = hub.portable_name(str(tokenizer or facts.tokenizer or name))
         digest = load_vocabulary(source, facts.split_pattern).sha256
         return cls(
@@ -111,9 +113,11 @@ class Watermark:
         """`detect` as a function for many texts, under this key and `others`, with the options prepared once."""
         return Detector([each.fingerprint for each in (self, *others)], **options)
 
-    def verify(self, text: Text, identity: Identity) -> bool:
-        """Whether a reader who did not know the identity would get it from this text."""
+    def verify(self, text: Text, identity: Identity | None) -> bool:
+        """Whether a reader who did not know the identity would get it from this text. With 0 bits: find the mark."""
         number = parse_identity(identity, self.key.layout.bits)
+        if not self.key.layout.bits:
+            return self.detect(text).watermarked
         # The cheap test goes first: where a wide polynomial is absent, the search for it takes a minute.
         return bool(self.detect(text, identity=number)) and self.detect(text).identity == number
 
@@ -212,7 +216,7 @@ class Watermark:
         profile, identities = self._profile_of(model), self._identities(identity)
         sampling, prompts = profile.sampling.updated(**settings), list(prompts)
         if given.get("pace") is None:
-            given["pace"] = pace_for(self.key.layout.bits, sampling.length)
+            given["pace"] = pace_for(self.key.layout.payload, sampling.length)
         marking = Marking.of(policy, given)
         mask_id = self._mask_id(profile) if profile.masks else NO_MASK
         loaded = self._load(model, profile, device, dtype, trust_remote_code)

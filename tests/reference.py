@@ -8,7 +8,7 @@ from operator import xor
 Q = 2**61 - 1
 
 
-def vectors(key, tokenizer, tokens, identity):
+def vectors(key, tokenizer, tokens, identity, salt=0):
     def keyed(purpose, message, size=32):
         return hashlib.blake2b(message, key=bytes.fromhex(key["secret"]), person=purpose, digest_size=size).digest()
 
@@ -25,10 +25,12 @@ def vectors(key, tokenizer, tokens, identity):
         text = "".join("'" if c in "‘’‚‛‹›′" else '"' if c in "“”„‟«»" else c for c in text)
         return b"t" + text.strip().encode()
 
-    bits, half = key["bits"], key["bits"] // 2
+    bits = key["bits"] + key.get("salt_bits", 0)
+    half, identity = bits // 2, identity * 2 ** key.get("salt_bits", 0) + salt
     low, high = identity % 2**half, identity >> half
     for number in range(0 if key["paper"] else 8):
-        mask = int.from_bytes(keyed(b"permute", bytes([number]) + (low if number % 2 else high).to_bytes(16)))
+        source = (low if number % 2 else high).to_bytes(16 if bits <= 256 else 32)
+        mask = int.from_bytes(keyed(b"permute", bytes([number]) + source))
         low, high = (low, high ^ mask % 2 ** (bits - half)) if number % 2 else (low ^ mask % 2**half, high)
     rest, count, fragments = low | high << half, -(-bits // key["fragment_bits"]), []
     for j in range(count):
@@ -48,11 +50,12 @@ def vectors(key, tokenizer, tokens, identity):
     spellings = [(tokenizer.id_to_token(token) or "").encode() for token in range(tokenizer.get_vocab_size())]
     vocabulary = hashlib.sha256(b"".join(len(each).to_bytes(4) + each for each in spellings)).hexdigest()
     settings = [int(key[name]) for name in ("bits", "colors", "fragment_bits", "context", "paper", "parity")]
+    settings += [key["salt_bits"]] if key["version"] == 2 else []
     name = keyed(b"key-id", " ".join(map(str, [*settings, vocabulary])).encode(), 8).hex()
     return {
         "key": key | {"id": name, "tokenizer": key["tokenizer"] | {"sha256": vocabulary}},
         "fragments": fragments,
         "colors": [digest[0] % key["colors"] for digest in digests],
         "demands": [demand(digest) for digest in contexts],
-        "user": hex(int.from_bytes(keyed(b"user", "Zoë".encode())) % 2**bits),
+        "user": hex(int.from_bytes(keyed(b"user", "Zoë".encode())) % 2 ** key["bits"]) if key["bits"] else None,
     }

@@ -8,11 +8,12 @@ import torch
 
 from dlm_wm import Watermark
 from dlm_wm.compare.inputs import reference_paragraphs
-from dlm_wm.embed.constraints import Demands, token_table
+from dlm_wm.scheme.identity import to_fragments
 from dlm_wm.scheme.key import throwaway_secret
 
 ROBERTA = "FacebookAI/roberta-base"
 GPT2 = "openai-community/gpt2"
+CHAT = "HuggingFaceTB/SmolLM2-135M-Instruct"
 MASK, EOS, PAD, WIDTH = 50264, 2, 1, 50265
 HUMAN = "\n\n".join(reference_paragraphs())
 
@@ -35,15 +36,19 @@ def words(wm):
     return np.array([token for token, text in plain if text.isascii() and vocabulary.encode(text) == [token]])
 
 
-def marked_ids(wm, identity, length, rate=0.4, seed=0):
+def marked_ids(wm, identity, length, rate=0.4, seed=0, salt=0):
     """Random words, of which a share `rate` is made to meet its demand and the rest is made to miss it."""
     rng, fingerprint, pool = np.random.default_rng(seed), wm.fingerprint, words(wm)
-    demands, colors = Demands(fingerprint, identity), wm.key.layout.colors
+    values, colors = to_fragments(wm.key, [identity or 0], [salt])[0], wm.key.layout.colors
     by_color, classes = _by_color(wm), fingerprint.classes(np.arange(fingerprint.vocabulary.size))
+    demands = fingerprint.points(classes[pool]).demands(values) if wm.key.layout.context == 1 else None
     ids = rng.choice(pool, wm.key.layout.context).tolist()
     while len(ids) < length:
-        context = classes[ids[-1:]] if wm.key.layout.context == 1 else fingerprint.join(*classes[ids[-2:]][:, None])
-        color = (demands(context)[0][0] + (0 if rng.random() < rate else rng.integers(1, colors))) % colors
+        if demands is None:
+            demand = fingerprint.points(fingerprint.join(*classes[ids[-2:]][:, None])).demands(values)[0]
+        else:
+            demand = demands[np.searchsorted(pool, ids[-1])]
+        color = (demand + (0 if rng.random() < rate else rng.integers(1, colors))) % colors
         ids.append(int(by_color[color][rng.integers(len(by_color[color]))]))
     return ids
 
@@ -51,11 +56,12 @@ def marked_ids(wm, identity, length, rate=0.4, seed=0):
 @cache
 def _by_color(wm):
     pool = words(wm)
-    return [pool[token_table(wm.fingerprint).color[pool] == color] for color in range(wm.key.layout.colors)]
+    colors = wm.fingerprint.colors(wm.fingerprint.classes(pool))
+    return [pool[colors == color] for color in range(wm.key.layout.colors)]
 
 
-def marked_text(wm, identity, length, rate=0.4, seed=0):
-    return wm.fingerprint.vocabulary.decode(marked_ids(wm, identity, length, rate, seed))
+def marked_text(wm, identity, length, rate=0.4, seed=0, salt=0):
+    return wm.fingerprint.vocabulary.decode(marked_ids(wm, identity, length, rate, seed, salt))
 
 
 def overlap(span, text, part):

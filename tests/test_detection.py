@@ -107,12 +107,12 @@ def test_extra_readings_keys_and_spans_are_paid_for(wm):
         return round(found.evidence + math.log2(found.p_value), 6)
 
     text = marked_text(wm, 9, 100)
-    assert paid(wm.detect(text, spans=False)) == 32
-    assert paid(wm.detect(text, identity=9, spans=False)) == 0
-    assert paid(wm.detect(text)) == 33
-    assert paid(wm.detect(text.upper())) == 34
-    assert paid(wm.detector(key(1), key(2), key(3))(text)) == 35
-    assert paid(wm.detect(text, candidates=range(16))) == 4 + 2
+    assert paid(wm.detect(text, spans=False)) == 40
+    assert paid(wm.detect(text, identity=9, spans=False)) == 8
+    assert paid(wm.detect(text)) == 41
+    assert paid(wm.detect(text.upper())) == 42
+    assert paid(wm.detector(key(1), key(2), key(3))(text)) == 43
+    assert paid(wm.detect(text, candidates=range(16))) == 4 + 8 + 2
 
 
 def test_passages_inside_human_text(wm):
@@ -136,7 +136,7 @@ def test_a_span_covers_a_copied_tail_but_no_refrain(wm):
 
 @pytest.mark.parametrize("gap", [0, 400])
 def test_each_passage_has_its_own_identity(wm, gap):
-    parts = [marked_text(wm, identity, 150, seed=seed) for seed, identity in enumerate((1, 2, 1))]
+    parts = [marked_text(wm, identity, 180, seed=seed) for seed, identity in enumerate((1, 2, 1))]
     text = f" {human_words(gap)}".join(parts)
     spans = wm.detect(text).spans
     assert [span.identity for span in spans] == [1, 2, 1]
@@ -150,7 +150,7 @@ def test_a_long_human_text_is_not_flagged_and_a_long_passage_is_one_span(wm):
 
 
 def test_a_known_identity_needs_less_text(wm):
-    text = marked_text(wm, wm.identity_of("Ada"), 20, rate=0.5, seed=1)
+    text = marked_text(wm, wm.identity_of("Ada"), 26, rate=0.5, seed=1)
     assert not wm.detect(text)
     assert wm.detect(text, user="Ada").identity == wm.detect(text, identity=wm.identity_of("Ada")).identity is not None
     assert not wm.detect(text, user="Bob")

@@ -68,7 +68,7 @@ def test_wide_polynomials(algorithm, width, colors, error_rate):
 
 def test_a_search_that_gives_up_says_so():
     assert not wide.meet_in_the_middle(observations(32, 128, 2, 0.5)[0], rounds=8).complete
-    found = key(bits=24, fragment_bits=24, colors=2).detect(list(range(1000, 1300)), algorithm="mitm")
+    found = key(bits=24, fragment_bits=24, colors=2, salt_bits=0).detect(list(range(1000, 1300)), algorithm="mitm")
     assert found.gave_up
     assert "gave up" in found.summary
 
@@ -86,7 +86,7 @@ def test_parity_restores_a_fragment_that_has_no_pairs():
         ({"bits": 1}, 40, 0.5),
         ({"bits": 37}, 160, 0.4),
         ({"bits": 256}, 900, 0.4),
-        ({"bits": 32, "fragment_bits": 32}, 100, 0.5),
+        ({"bits": 32, "fragment_bits": 32, "salt_bits": 0}, 100, 0.5),
         ({"bits": 48, "fragment_bits": 24}, 160, 0.6),
         ({"bits": 32, "paper": True}, 200, 0.95),
         ({"bits": 64, "fragment_bits": 8, "paper": True}, 600, 0.95),
@@ -116,4 +116,4 @@ def test_a_width_that_two_colors_can_hardly_carry_is_warned_of():
 
 def test_an_algorithm_beyond_its_reach_is_refused():
     with pytest.raises(WatermarkError, match="reaches 32 bits"):
-        key(bits=40, fragment_bits=40).detect("text", algorithm="exhaustive")
+        key(bits=32, fragment_bits=40).detect("text", algorithm="exhaustive")

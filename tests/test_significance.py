@@ -41,7 +41,7 @@ def test_the_p_value_holds_on_repetitive_text_where_counting_distinct_pairs_woul
     ids = np.random.default_rng(0).choice(words(key())[:6], 400)
     ours, naive = [], []
     for seed in range(1500):
-        wm = key.__wrapped__(seed, bits=2, colors=2)
+        wm = key.__wrapped__(seed, bits=2, colors=2, salt_bits=0)
         ours.append(wm.detect(ids, identity=2, spans=False, fpr=0.5).p_value)
         pairs = Pairs.of(wm.fingerprint, ids)
         held = Examiner(wm.fingerprint).holds(pairs[pairs.fresh()], to_fragments(wm.key, [2])[0])
@@ -66,18 +66,18 @@ def test_the_papers_constant_identities_do_not_accuse():
 
 
 def test_names_given_at_the_edge_of_detection_are_right(wm):
-    found = [wm.detect(marked_ids(wm, seed, 50 + seed % 50, 0.3, seed)) for seed in range(400)]
+    found = [wm.detect(marked_ids(wm, seed, 70 + seed % 60, 0.3, seed)) for seed in range(400)]
     assert 100 < sum(each.identity == seed for seed, each in enumerate(found)) < 350
     assert all(each.identity in (seed, None) for seed, each in enumerate(found))
     assert any(each.watermarked and each.identity is None for each in found)
 
 
-@pytest.mark.parametrize(("parity", "turn"), [(True, 70), (True, 10), (False, 70)])
+@pytest.mark.parametrize(("parity", "turn"), [(True, 90), (True, 10), (False, 90)])
 def test_two_authors_never_add_up_to_a_third(parity, turn):
     wm, named = key(parity=parity), []
     for seed in range(100):
-        one, other = (marked_ids(wm, identity, 30 + seed % 40, 0.5, 2 * seed + identity) for identity in (1, 2))
-        turns = (one[start : start + turn] + other[start : start + turn] for start in range(0, 70, turn))
+        one, other = (marked_ids(wm, identity, 40 + seed % 50, 0.5, 2 * seed + identity) for identity in (1, 2))
+        turns = (one[start : start + turn] + other[start : start + turn] for start in range(0, 90, turn))
         named += wm.detect([token for part in turns for token in part]).identities
     assert set(named) == {1, 2}
 

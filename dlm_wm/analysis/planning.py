@@ -17,7 +17,7 @@ from dlm_wm.errors import WatermarkError, WatermarkWarning, check_number
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.layout import TABULATED, Layout
 
-_MARGIN = 1.05  # for sampling error, and for the detector's guards against two authors, which the model leaves out
+_MARGIN = 1.08  # for sampling error, and for the detector's guards against two authors, which the model leaves out
 _MOST_PAIRS = 50_000
 
 
@@ -67,14 +67,16 @@ def plan(
     fragment_bits: int | None = None,
     context: int = 1,
     parity: bool | None = None,
+    salt_bits: int | None = None,
     **options: float,
 ) -> Plan:
     """`error_rate` is the share of pairs that do not hold.
 
     The options are `confidence`, `fpr`, and the shares of `insertions`, `deletions` and `substitutions` to allow for.
     """
-    layout = Layout.choose(bits, colors, fragment_bits, context, parity=parity)
-    return plan_for(layout, Layout.choose(bits, fragment_bits=fragment_bits, paper=True), error_rate, **options)
+    layout = Layout.choose(bits, colors, fragment_bits, context, parity=parity, salt_bits=salt_bits)
+    theirs = Layout.choose(bits or layout.payload, fragment_bits=fragment_bits, paper=True)
+    return plan_for(layout, theirs, error_rate, **options)
 
 
 def plan_for(
@@ -134,7 +136,7 @@ def pairs_needed(layout: Layout, error_rate: float, confidence: float, fpr: floa
             )
         return modelled_success(layout, pairs, error_rate, fpr, trials) >= confidence
 
-    return math.ceil(_MARGIN * paper.least(enough, layout.bits // int(math.log2(layout.colors)) or 1))
+    return math.ceil(_MARGIN * paper.least(enough, layout.payload // int(math.log2(layout.colors)) or 1))
 
 
 def modelled_success(layout: Layout, pairs: int, error_rate: float, fpr: float, trials: int) -> float:
@@ -143,7 +145,7 @@ def modelled_success(layout: Layout, pairs: int, error_rate: float, fpr: float, 
     trials = max(1000, min(trials, 200_000 // count))
     sizes = rng.multinomial(pairs, np.full(count, 1 / count), trials)
     matches = rng.binomial(sizes, 1 - error_rate)
-    significant = stats.binom.sf(matches.sum(axis=1) - 1, pairs, chance) <= fpr / 2 ** (layout.bits + 1)
+    significant = stats.binom.sf(matches.sum(axis=1) - 1, pairs, chance) <= fpr / 2 ** (layout.payload + 1)
     if not significant.any():
         return 0.0
 

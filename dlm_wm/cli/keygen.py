@@ -18,6 +18,7 @@ def keygen(
     fragment_bits: o.FragmentBits = None,
     context: o.Context = 1,
     parity: o.Parity = None,
+    salt_bits: o.SaltBits = None,
     paper: Annotated[bool, Option("--paper", help="The paper's scheme exactly: two colors, raw token ids.")] = False,
     tokenizer: o.Tokenizer = None,
     profile: o.Profile = None,
@@ -26,11 +27,21 @@ def keygen(
 ) -> None:
     """Make a secret key for a model."""
     wm = Watermark.create(
-        model, bits, colors, fragment_bits, context, paper, parity=parity, tokenizer=tokenizer, profile=profile
+        model,
+        bits,
+        colors,
+        fragment_bits,
+        context,
+        paper,
+        parity=parity,
+        salt_bits=salt_bits,
+        tokenizer=tokenizer,
+        profile=profile,
     )
     wm.save(output)
     if json:
         say_json({"path": str(output), "key_id": wm.key.id, "model": wm.key.model} | vars(wm.key.layout))
     else:
-        say(f"Wrote {output}: key {wm.key.id}, for identities of {bits} bits in text from {wm.key.model}.")
+        carried = f"identities of {bits} bits" if bits else "a mark with no identity"
+        say(f"Wrote {output}: key {wm.key.id}, for {carried} in text from {wm.key.model}.")
         say("Keep it secret and back it up. With it anyone can forge the mark, and without it nobody can read it.")

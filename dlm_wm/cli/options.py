@@ -12,8 +12,9 @@ Profile = Annotated[Path | None, Option(help="A TOML file of facts about the mod
 Tokenizer = Annotated[str | None, Option(help="Where the tokenizer is, if not with the model or where the key says.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object a line.")]
 
-Bits = Annotated[int, Option(help="The width of an identity, up to 256.")]
-Colors = Annotated[int | None, Option(help="2, 4, 8, 16, or 32 unless given.")]
+Bits = Annotated[int, Option(help="The width of an identity, up to 256. 0 marks presence alone.")]
+SaltBits = Annotated[int | None, Option(help="Bits that vary from text to text, against forgery: 8 unless given.")]
+Colors = Annotated[int | None, Option(help="2, 4, 8, 16 or 32. The model's profile has the default.")]
 FragmentBits = Annotated[int | None, Option(help="Bits in each polynomial: 16 unless given, and at most 40.")]
 Parity = Annotated[
     bool | None, Option(help="Add a parity fragment, so that less text names the identity. On if it can be.")

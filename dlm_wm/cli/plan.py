@@ -25,6 +25,7 @@ def plan(
     fragment_bits: o.FragmentBits = None,
     context: o.Context = 1,
     parity: o.Parity = None,
+    salt_bits: o.SaltBits = None,
     confidence: Annotated[float, Option(help="The chance of naming the identity.")] = 0.99,
     fpr: o.Fpr = DEFAULT_FPR,
     insertions: Annotated[float, Option(help="Tokens inserted, as a share of those written.")] = 0.0,
@@ -48,7 +49,14 @@ def plan(
         result = planning.plan_for(wm.key.layout, wm.key.layout, error_rate or 0, **wishes)
     else:
         result = planning.plan(
-            bits, error_rate or 0, colors=colors, fragment_bits=fragment_bits, context=context, parity=parity, **wishes
+            bits,
+            error_rate or 0,
+            colors=colors,
+            fragment_bits=fragment_bits,
+            context=context,
+            parity=parity,
+            salt_bits=salt_bits,
+            **wishes,
         )
 
     if json:

@@ -52,6 +52,10 @@ class Detector:
             raise WatermarkError("Give one identity, one user or a list of candidates, not several of these.")
         self.fpr, self._needed, self._spans = fpr, -math.log2(fpr), spans
         self.tests_one = identity is not None or user is not None
+        if self.tests_one or candidates is not None:
+            if not any(each.layout.bits for each in fingerprints):
+                raise WatermarkError("A key of 0 bits carries no identity. Detect without an identity, user or list.")
+            fingerprints = [each for each in fingerprints if each.layout.bits or not self.tests_one]
         if identity is not None:
             identity = parse_identity(identity, max(each.layout.bits for each in fingerprints))
             fingerprints = [each for each in fingerprints if identity >> each.layout.bits == 0]
@@ -61,7 +65,7 @@ class Detector:
         self._examiners = []
         for fingerprint in {each.key.id: each for each in fingerprints}.values():
             listed = candidates if user is None else [identity_of(fingerprint.key, user)]
-            suspects = None if listed is None else Suspects(fingerprint.key, listed)
+            suspects = None if listed is None or not fingerprint.layout.bits else Suspects(fingerprint.key, listed)
             self._examiners.append(Examiner(fingerprint, algorithm, suspects, blind=not self.tests_one))
 
     @property
@@ -131,7 +135,7 @@ class Detector:
         examiner, pairs, offsets, _ = test
         key, verdict = examiner.fingerprint.key, passage.verdict
         inside = pairs[passage.window]
-        identity = from_fragments(key, verdict.values) if verdict.named else None
+        identity = from_fragments(key, verdict.values) if verdict.named and key.layout.bits else None
         listed = examiner.suspects.names if examiner.suspects and not self.tests_one else {}
         return Span(
             start=int(offsets[inside.first[0], 0]),
@@ -140,7 +144,7 @@ class Detector:
             p_value=p_value(verdict.margin),
             names=() if identity is None else listed.get(identity, ()),
             key_id=key.id,
-            uncertain_fragments=verdict.uncertain_fragments,
+            uncertain_fragments=verdict.uncertain_fragments if key.layout.bits else 0,
             holding=offsets[inside.last[examiner.holds(inside, verdict.values)]],
         )
 

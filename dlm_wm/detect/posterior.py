@@ -68,17 +68,19 @@ class Likelihoods:
         """The chance of a wrong name, if all identities were equally likely beforehand."""
         return float(chance_of(self._odds))
 
-    def listed_error(self, listed: int, rival_histogram: np.ndarray) -> float:
+    def listed_error(self, listed: int, rival_histogram: np.ndarray | None) -> float:
         """The chance of a wrong name, if a list was as likely as not to hold the author.
 
         An author who is not listed can share fragments with someone who is, so every other identity stays a rival.
+        Listed rivals that were not scored count at their expectation, which is that of the unlisted ones.
         """
         likeliest = np.argmax(_PRIOR + self._own.sum(axis=1))
         over_average = self._own - np.logaddexp2(self._own, self._others) + self._layout.widths
         if over_average[likeliest].min() < _CONTRADICTED:
             return 1.0
-        unlisted = self._odds + np.log2(listed) - self._layout.bits
-        return float(chance_of(np.logaddexp2(unlisted, self._odds_of(rival_histogram))))
+        unlisted = self._odds + np.log2(listed) - self._layout.payload
+        rivals = unlisted if rival_histogram is None else self._odds_of(rival_histogram)
+        return float(chance_of(np.logaddexp2(unlisted, rivals)))
 
     def _odds_of(self, histogram: np.ndarray) -> float:
         """Of whole identities with these numbers of matches."""

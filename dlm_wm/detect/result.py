@@ -59,6 +59,8 @@ class Detection:
         if not self.watermarked:
             unfinished = " The search gave up before it had ruled out every identity." if self.gave_up else ""
             return f"Not found ({odds}).{unfinished}"
+        if self.identity is None and not self.uncertain_fragments:
+            return f"Watermarked, under a key that carries no identity ({odds})."
         if self.identity is None:
             return f"Watermarked, identity uncertain ({odds}; fragments in doubt: {self.uncertain_fragments})."
         named = {span.identity: describe(span) for span in self.spans if span.identity is not None}
@@ -70,7 +72,7 @@ class Detection:
 
 def describe(span: Span) -> str:
     if span.identity is None:
-        return "identity uncertain"
+        return "identity uncertain" if span.uncertain_fragments else "no identity"
     whose = f", which belongs to {' or '.join(span.names)}" if span.names else ""
     collision = " (these names collide, and cannot be told apart)" if len(span.names) > 1 else ""
     return f"identity {format_identity(span.identity)}{whose}{collision}"

@@ -27,7 +27,7 @@ class Seed(NamedTuple):
 
 def block_length(layout: Layout) -> int:
     """Pairs in a block. Two blocks of well-marked text are about enough to read an identity."""
-    return max(32, 4 * layout.bits // int(math.log2(layout.colors)))
+    return max(32, 4 * layout.payload // int(math.log2(layout.colors)))
 
 
 def longest_window(layout: Layout) -> int:

@@ -8,10 +8,12 @@ import numpy as np
 from dlm_wm.detect.counting import count_listed
 from dlm_wm.detect.observations import Observations
 from dlm_wm.errors import WatermarkError
-from dlm_wm.scheme.identity import NUMBER, Identity, identity_of, parse_identity, to_fragments
+from dlm_wm.scheme.identity import NUMBER, Identity, from_fragments, identity_of, parse_identity, to_fragments
 from dlm_wm.scheme.key import Key
+from dlm_wm.scheme.layout import TABULATED
 
 _RESCORED = 32
+_ENUMERATED = 1 << 16  # salted identities, each of which takes eight hashes
 
 
 class Suspects:
@@ -24,18 +26,30 @@ class Suspects:
                 self.names[identity] = (*self.names.get(identity, ()), str(candidate).strip())
         if not self.names:
             raise WatermarkError("The list of candidates is empty. Give one name or number a line.")
-        self.values = to_fragments(key, list(self.names))
+        self._key = key
 
     def __len__(self) -> int:
-        return len(self.values)
+        """Each identity counts once for each salt."""
+        return len(self.names) << self._key.layout.salt_bits
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return to_fragments(self._key, list(self.names), range(1 << self._key.layout.salt_bits))
 
     @cached_property
     def collisions(self) -> list[tuple[str, ...]]:
         """The groups of candidates that share an identity, and so cannot be told apart."""
         return [names for names in self.names.values() if len(names) > 1]
 
-    def best(self, fragments: list[Observations]) -> tuple[np.ndarray, np.ndarray]:
-        """The fragment values of the best match, and a histogram of the others' matches."""
+    def best(self, fragments: list[Observations], words: np.ndarray) -> tuple[np.ndarray, np.ndarray | None] | None:
+        """The fragment values of the best match, and a histogram of the others' matches.
+
+        A long list times every salt is too much to score. It is looked for among `words`, the leaders of the blind
+        search, and may not be there.
+        """
+        layout = self._key.layout
+        if layout.salt_bits and len(self.names) > 1 and len(self) > _ENUMERATED and layout.widths[0] <= TABULATED:
+            return next(((word, None) for word in words if from_fragments(self._key, word) in self.names), None)
         columns = list(zip(fragments, self.values.T, strict=True))
         counts, leaders = np.zeros(len(self), int), np.arange(len(self))
         if len(self) > _RESCORED:

@@ -56,7 +56,7 @@ class Examiner:
     @property
     def least_cost(self) -> float:
         """Bits paid for the identities tried, in the cheapest test."""
-        return math.log2(len(self.suspects)) + self.blind if self.suspects else self.layout.bits
+        return math.log2(len(self.suspects)) + self.blind if self.suspects else self.layout.payload
 
     def __call__(self, pairs: Pairs) -> Verdict:
         forest = pairs.forest()
@@ -71,13 +71,13 @@ class Examiner:
         if self.layout.parity:
             leaders = best_words(fragments, found)
         weigh, verdicts = partial(self._weigh, forest, fragments, found, leaders), []
+        words = leaders[0] if self.layout.parity else np.array([each.values[:1] for each in found if self.blind]).T
         if self.blind:
-            verdicts.append(
-                weigh(leaders[0][0] if self.layout.parity else np.array([each.values[0] for each in found]))
-            )
-        if self.suspects:
-            verdicts.append(weigh(*self.suspects.best(fragments)))
-        return max(verdicts, key=lambda verdict: (verdict.named, verdict.margin)).paying(len(verdicts) - 1)
+            verdicts.append(weigh(words[0]))
+        if self.suspects and (listed := self.suspects.best(fragments, words)):
+            verdicts.append(weigh(*listed, listed=len(self.suspects)))
+        best = max(verdicts, key=lambda verdict: (verdict.named, verdict.margin))
+        return best.paying(self.blind and self.suspects is not None)
 
     def holds(self, pairs: Pairs, values: np.ndarray) -> np.ndarray:
         contexts, slot = np.unique(pairs.context, return_inverse=True)
@@ -91,16 +91,16 @@ class Examiner:
         leaders: tuple[np.ndarray, np.ndarray],
         values: np.ndarray,
         listed_rivals: np.ndarray | None = None,
+        listed: int = 0,
     ) -> Verdict:
         hits = [found[j].held(fragment, values[j : j + 1])[0] for j, fragment in enumerate(fragments)]
         runners_up = leaders[1][(leaders[0] != values).any(axis=1)]
         likelihoods = posterior.Likelihoods(self.layout, fragments, found, values, hits, runners_up)
         doubts = likelihoods.doubts
-        if listed_rivals is not None:
-            listed = int(listed_rivals.sum()) + 1
+        if listed:
             cost, error = math.log2(listed), likelihoods.listed_error(listed, listed_rivals)
         else:
-            cost, error = float(self.layout.bits), likelihoods.blind_error()
+            cost, error = float(self.layout.payload), likelihoods.blind_error()
             if error < posterior.NAME_BELOW and len(fragments) > 1:
                 # Fragments from two authors would add up to a third, who wrote nothing.
                 doubts = posterior.second_author(fragments, found, hits)

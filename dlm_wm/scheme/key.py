@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,11 @@ from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.scheme.layout import Layout
 
 FORMAT = "dlm-wm-key"
-VERSION = 1
+VERSION = 2
 SECRET_BYTES = 32
 _MAX_FILE_BYTES = 1 << 20
-_SETTINGS = ("bits", "colors", "fragment_bits", "context", "paper", "parity")
+_FIRST_SETTINGS = ("bits", "colors", "fragment_bits", "context", "paper", "parity")
+_SETTINGS = {1: _FIRST_SETTINGS, 2: (*_FIRST_SETTINGS, "salt_bits")}  # by version
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Key:
     vocabulary_sha256: str
     split_pattern: str | None = None  # for a tokenizer that ships without tokenizer.json
     profile: dict[str, Any] | None = field(default=None, hash=False)  # the user's own, if they gave one
+    version: int = VERSION
 
     def hash(self, purpose: bytes, message: bytes, size: int = 32) -> bytes:
         return hashlib.blake2b(message, key=self.secret, person=purpose, digest_size=size).digest()
@@ -33,13 +35,17 @@ class Key:
     @property
     def id(self) -> str:
         """A public name for the key, which also catches a key file edited by hand."""
-        settings = " ".join(f"{getattr(self.layout, name):d}" for name in _SETTINGS)
+        settings = " ".join(f"{value:d}" for value in self._settings.values())
         return self.hash(b"key-id", f"{settings} {self.vocabulary_sha256}".encode(), 8).hex()
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self.layout, name) for name in _SETTINGS[self.version]}
 
     def to_json(self) -> str:
         tokenizer = {"name": self.tokenizer, "sha256": self.vocabulary_sha256, "split_pattern": self.split_pattern}
-        fields = {"format": FORMAT, "version": VERSION, "id": self.id, "secret": self.secret.hex()}
-        fields |= asdict(self.layout) | {"model": self.model, "tokenizer": tokenizer, "profile": self.profile}
+        fields = {"format": FORMAT, "version": self.version, "id": self.id, "secret": self.secret.hex()}
+        fields |= self._settings | {"model": self.model, "tokenizer": tokenizer, "profile": self.profile}
         return json.dumps(fields, indent=2) + "\n"
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -86,7 +92,7 @@ class Key:
             raise WatermarkError(
                 f"{source} has key format version {version}, newer than the {VERSION} read here. Upgrade dlm-wm."
             )
-        if version != VERSION:
+        if version not in tuple(_SETTINGS):
             raise damaged("its version is missing or unknown")
         try:
             key, stated_id = cls._from_fields(fields), fields["id"]
@@ -102,14 +108,14 @@ class Key:
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> "Key":
-        layout = Layout(*(fields[name] for name in _SETTINGS))
+        layout = Layout(*(fields[name] for name in _SETTINGS[fields["version"]]))
         secret, tokenizer = bytes.fromhex(fields["secret"]), fields["tokenizer"]
         names = fields["model"], tokenizer["name"], tokenizer["sha256"]
         pattern, profile = tokenizer.get("split_pattern"), fields.get("profile")
         typed = isinstance(pattern, str | None) and isinstance(profile, dict | None)
         if len(secret) != SECRET_BYTES or not typed or not all(isinstance(name, str) for name in names):
             raise TypeError
-        return cls(secret, layout, *names, pattern, profile)
+        return cls(secret, layout, *names, pattern, profile, int(fields["version"]))
 
 
 def throwaway_secret(seed: int) -> bytes:

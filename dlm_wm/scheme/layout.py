@@ -7,7 +7,9 @@ from dlm_wm.errors import WatermarkError, check_choice, check_integer
 MAX_BITS = 256
 MAX_FRAGMENT_BITS = 40
 DEFAULT_FRAGMENT_BITS = 16
-DEFAULT_COLORS = 32
+DEFAULT_COLORS = 32  # where no model's profile has a say
+DEFAULT_SALT_BITS = 8
+MAX_SALT_BITS = 16  # a known identity is tested under every salt
 TABULATED = 20  # bits up to which detection scores every value of a fragment, which decoding with parity needs
 
 
@@ -19,21 +21,24 @@ class Layout:
     context: int
     paper: bool
     parity: bool  # one more fragment, the xor of the others
+    salt_bits: int = 0
 
     def __post_init__(self) -> None:
-        check_integer("bits", self.bits, 1, MAX_BITS)
+        _check_payload(self.bits, self.salt_bits)
         check_choice("colors", self.colors, (2, 4, 8, 16, 32))
-        check_integer("fragment_bits", self.fragment_bits, 1, self.bits)
+        check_integer("fragment_bits", self.fragment_bits, 1, self.payload)
         check_choice("context", self.context, (1, 2))
         check_choice("paper", self.paper, (False, True))
         check_choice("parity", self.parity, (False, True))
-        if self.parity and not _allows_parity(self.bits, self.fragment_bits, self.paper):
+        if self.parity and not _allows_parity(self.payload, self.fragment_bits, self.paper):
             raise WatermarkError(
                 f"A parity fragment needs two or more fragments of at most {TABULATED} bits, and is not part of the "
                 "paper's scheme. Drop --parity."
             )
         if self.paper and self.colors != 2:
             raise WatermarkError(f"The paper's scheme has 2 colors, not {self.colors}. Drop --colors or --paper.")
+        if self.paper and self.salt_bits:
+            raise WatermarkError("The paper's scheme has no salt. Drop --salt-bits or --paper.")
         if self.fragment_bits > MAX_FRAGMENT_BITS:
             raise WatermarkError(
                 f"One polynomial of {self.fragment_bits} bits could not be read back: the search reaches "
@@ -49,23 +54,31 @@ class Layout:
         context: int = 1,
         paper: bool = False,
         parity: bool | None = None,
+        salt_bits: int | None = None,
     ) -> "Layout":
         """A layout with the defaults filled in."""
-        check_integer("bits", bits, 1, MAX_BITS)
+        if salt_bits is None:
+            salt_bits = 0 if paper else DEFAULT_SALT_BITS
+        _check_payload(bits, salt_bits)
         if colors is None:
             colors = 2 if paper else DEFAULT_COLORS
         if fragment_bits is None:
             fragment_bits = DEFAULT_FRAGMENT_BITS if not paper else bits if bits <= 32 else 8
         check_integer("fragment_bits", fragment_bits, 1, MAX_BITS)
-        fragment_bits = min(bits, fragment_bits)
+        fragment_bits = min(bits + salt_bits, fragment_bits)
         if parity is None:
-            parity = _allows_parity(bits, fragment_bits, paper)
-        return cls(bits, colors, fragment_bits, context, paper, parity)
+            parity = _allows_parity(bits + salt_bits, fragment_bits, paper)
+        return cls(bits, colors, fragment_bits, context, paper, parity, salt_bits)
+
+    @property
+    def payload(self) -> int:
+        """The bits that a text carries: the identity's and the salt's."""
+        return self.bits + self.salt_bits
 
     @property
     def data_widths(self) -> tuple[int, ...]:
         """Bits in each fragment, lowest first. They are spread evenly, since each gets the same share of the text."""
-        return even_parts(self.bits, -(-self.bits // self.fragment_bits))
+        return even_parts(self.payload, -(-self.payload // self.fragment_bits))
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -75,6 +88,13 @@ class Layout:
 
 def even_parts(width: int, count: int) -> tuple[int, ...]:
     return tuple(width // count + (part < width % count) for part in range(count))
+
+
+def _check_payload(bits: int, salt_bits: int) -> None:
+    check_integer("bits", bits, 0, MAX_BITS)
+    check_integer("salt_bits", salt_bits, 0, MAX_SALT_BITS)
+    if not bits + salt_bits:
+        raise WatermarkError("With 0 bits the salt is all that a text carries. Drop --salt-bits 0 and --paper.")
 
 
 def _allows_parity(bits: int, fragment_bits: int, paper: bool) -> bool:

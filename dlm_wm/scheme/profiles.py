@@ -65,10 +65,12 @@ class Profile:
     shifted: bool = False
     attention_mask: bool = True
     timesteps: bool = False
+    colors: int = 8  # of a new key. A chat model's few good tokens seldom include one color in 32.
     sampling: Sampling = field(default_factory=Sampling)
 
     def __post_init__(self) -> None:
         check_choice("loop", self.loop, ("masked", "causal", "llada2", "diffusion-gemma"))
+        check_choice("colors", self.colors, (2, 4, 8, 16, 32))
         for name in ("remote_code", "shifted", "attention_mask", "timesteps"):
             check_choice(name, getattr(self, name), (False, True))
         for name in ("loader", "transformers", "tokenizer", "split_pattern", "head"):
@@ -124,5 +126,5 @@ def find_profile(model: str) -> Profile:
             if kind in profile.model_types:
                 return profile
     if architecture.endswith(("ForCausalLM", "LMHeadModel")):
-        return shipped()["gpt2"]
+        return replace(shipped()["gpt2"], colors=Profile.colors)
     return Profile()

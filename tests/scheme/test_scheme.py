@@ -17,7 +17,8 @@ from dlm_wm.scheme.vocabulary import DUMMY
 from tests import reference
 from tests.synthetic import ROBERTA, key
 
-GOLDEN = json.loads((Path(__file__).parent / "data" / "golden-v1.json").read_text())
+DATA = Path(__file__).parents[1] / "data"
+GOLDEN = [case for version in (1, 2) for case in json.loads((DATA / f"golden-v{version}.json").read_text())]
 elements = st.integers(0, field.Q - 1) | st.sampled_from([0, 1, field.Q - 1, 2**31, 2**31 - 1])
 
 
@@ -32,37 +33,47 @@ def test_field_arithmetic_matches_python(point, pad, value):
 def test_fragments_give_the_identity_back(bits, fragment_bits, paper, random):
     layout = Layout.choose(bits, fragment_bits=fragment_bits, paper=paper)
     secret, identity = Key(bytes(32), layout, "", "", ""), random.getrandbits(bits)
-    values = to_fragments(secret, [identity])[0]
+    values = to_fragments(secret, [identity], [random.getrandbits(layout.salt_bits)])[0]
     assert from_fragments(secret, values) == identity
     assert all(int(value) >> width == 0 for value, width in zip(values, layout.widths, strict=True))
     assert not layout.parity or np.bitwise_xor.reduce(values) == 0
 
 
-def test_neighboring_identities_share_no_fragment(wm):
-    assert (np.diff(to_fragments(wm.key, range(200)), axis=0) != 0).all()
+def test_neighboring_identities_and_salts_share_no_fragment(wm):
+    assert (np.diff(to_fragments(wm.key, range(100), range(2)), axis=0) != 0).all()
 
 
 @pytest.mark.parametrize("case", GOLDEN, ids=lambda case: case["name"])
 def test_golden_vectors(case):
-    """The vectors pin format 1. Never regenerate them: text has been marked under it."""
+    """The vectors pin the formats. Never regenerate them: text has been marked under each."""
     wm = Watermark(Key.from_json(json.dumps(case["key"])))
     fingerprint, identity = wm.fingerprint, int(case["identity"], 16)
     classes = fingerprint.classes(np.array(case["tokens"]))
     contexts = classes if wm.key.layout.context == 1 else fingerprint.join(classes[:-1], classes[1:])
-    values = to_fragments(wm.key, [identity])[0]
+    values = to_fragments(wm.key, [identity], [case.get("salt", 0)])[0]
     assert json.loads(wm.key.to_json()) == case["key"]
     assert values.tolist() == case["fragments"]
     assert fingerprint.colors(classes).tolist() == case["colors"]
     assert fingerprint.points(contexts).demands(values).tolist() == case["demands"]
-    assert hex(wm.identity_of("Zoë")) == case["user"]
-    assert wm.detect(case["marked"]).identity == identity
+    assert not case["user"] or hex(wm.identity_of("Zoë")) == case["user"]
+    found = wm.detect(case["marked"])
+    assert (found.watermarked, found.identity) == (True, identity if wm.key.layout.bits else None)
 
 
 @pytest.mark.parametrize("case", GOLDEN, ids=lambda case: case["name"])
 def test_the_specification_gives_the_golden_vectors(case, wm):
     tokenizer = wm.fingerprint.vocabulary.tokenizer
-    computed = reference.vectors(case["key"], tokenizer, case["tokens"], int(case["identity"], 16))
+    computed = reference.vectors(case["key"], tokenizer, case["tokens"], int(case["identity"], 16), case.get("salt", 0))
     assert computed == {name: case[name] for name in computed}
+
+
+def test_a_key_and_a_text_from_the_first_release_give_the_same_answers():
+    release = json.loads((DATA / "release-v1.json").read_text())
+    wm = Watermark(Key.from_json(json.dumps(release["key"])))
+    assert json.loads(wm.key.to_json()) == release["key"]
+    for read in release["reads"]:
+        found = wm.detect(" ".join(release["text"].split(" ")[: read["words"]]), **read["options"])
+        assert (found.identity, found.p_value) == (read["identity"], pytest.approx(read["p_value"], rel=1e-9, abs=0))
 
 
 def test_spellings_of_a_word_are_one_token_and_blanks_are_none(wm):

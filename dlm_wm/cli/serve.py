@@ -1,0 +1,104 @@
+"""dlm-wm serve and dlm-wm verify."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from dlm_wm.cli import options as o
+from dlm_wm.cli.detect import prepare
+from dlm_wm.cli.terminal import say, say_json
+from dlm_wm.detect.detector import DEFAULT_FPR
+from dlm_wm.files.formats import extra
+from dlm_wm.files.pages import one_line
+from dlm_wm.scanning.processes import cores
+from dlm_wm.service.limits import Limits
+
+
+def serve(
+    keys: o.Keys,
+    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free port.")] = 8000,
+    host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
+    token_file: Annotated[
+        Path | None, Option(help="Holds the operator's token, which gets whole detections. Or set DLM_WM_TOKEN.")
+    ] = None,
+    signing_key: Annotated[
+        Path | None, Option(help="Made if it is missing. signing-key.json beside the first key, unless given.")
+    ] = None,
+    rate: Annotated[str, Option(help="Requests from each client that has no token.")] = Limits.rate,
+    max_bytes: Annotated[int, Option(help="The largest request.")] = Limits.max_bytes,
+    max_characters: Annotated[int, Option(help="The most text in a request, unpacked.")] = Limits.max_characters,
+    timeout: Annotated[float, Option(help="Seconds for each of sending, waiting and reading.")] = Limits.timeout,
+    workers: Annotated[
+        int | None, Option(min=2, help="Processes: one more than the cores, and from 3 to 9, unless given.")
+    ] = None,
+    forwarded_allow_ips: Annotated[
+        str | None, Option(help="The reverse proxies whose X-Forwarded-For names the client, with commas between.")
+    ] = None,
+    fpr: Annotated[float, Option(help="The false-positive rate allowed for each request.")] = DEFAULT_FPR,
+    candidates: o.Candidates = None,
+    tokenizer: o.Tokenizer = None,
+) -> None:
+    """Run the detector as a web service that signs its results."""
+    for module in ("fastapi", "fastapi_offline", "joserfc", "limits", "python_multipart", "uvicorn"):
+        extra(module, "serve")
+    from dlm_wm.service import server
+    from dlm_wm.service.access import Gate, read_token
+    from dlm_wm.service.signing import Signer
+    from dlm_wm.service.worker import Detecting
+
+    limits, token = Limits(max_bytes, max_characters, timeout, rate), read_token(token_file)
+    gate = Gate(token, rate)
+    # An option given to `prepare` reaches every worker's detector, and is part of the detector's id.
+    detecting = Detecting(*prepare(keys, tokenizer, candidates, fpr=fpr)[:2])
+    with server.listen(host, port) as listener:
+        signing_key = signing_key or keys[0].with_name("signing-key.json")
+        signer = Signer.open(signing_key)
+
+        def on_ready() -> None:
+            say(f"Detector {detecting.id} signs with the key in {signing_key}. Keep that secret, and back it up.")
+            if token is None:
+                say("There is no operator's token, so nobody gets identities. Set DLM_WM_TOKEN or give --token-file.")
+            say(f"Listening on http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
+
+        workers = workers or min(max(cores() + 1, 3), 9)
+        server.run(listener, detecting, gate, signer, limits, workers, forwarded_allow_ips, on_ready)
+
+
+def verify(
+    result: Annotated[Path, Argument(help="A saved answer of the service, or its JWS alone; - is standard input.")],
+    public_key: Annotated[Path, Option(help="A saved copy of the service's /.well-known/jwks.json.")],
+    content: Annotated[Path | None, Option(help="Also check that the result is about this file or text.")] = None,
+    json: o.Json = False,
+) -> None:
+    """Check a signed result of `serve`, offline. Exits with 0 if it is valid, 1 if it is not, and 2 on an error."""
+    for module in ("joserfc", "python_multipart"):
+        extra(module, "serve")
+    from dlm_wm.service import verifying
+
+    try:
+        claims = verifying.verify(result, public_key)
+        match = verifying.match_content(claims, content) if content else None
+    except verifying.Invalid as invalid:
+        if json:
+            say_json({"valid": False, "reason": str(invalid)})
+        else:
+            say(one_line(f"NOT VALID. {invalid}"))
+        raise Exit(1) from None
+    if json:
+        say_json({"valid": True, "content_match": match, "result": claims})
+        return
+
+    about = claims["content"]
+    how = "".join(f", {name} {about[name]!r}" for name in ("name", "field", "encoding") if about.get(name))
+    checked = {
+        None: "The content was not checked. Give it with --content.",
+        "exact": f"That is the content of {content}.",
+        "text": f"That is the text in {content}, apart from its encoding and line ends.",
+    }
+    say(one_line(f"Valid: signed by detector {claims['detector']} at {claims['time']}."))
+    say(one_line(claims["summary"]))
+    if claims.get("identity"):
+        say(f"Identity {claims['identity']} (p = {claims['p_value']:.2g}).")
+    say(one_line(f"It is about a {about['kind']} with SHA-256 {about['sha256']}{how}."))
+    say(one_line(checked[match]))

@@ -1,0 +1,76 @@
+"""One answer for all the documents in a request: what the public is told, and what only the operator is."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from dlm_wm.detect.detector import Detector
+from dlm_wm.files.extracts import Extract
+from dlm_wm.scanning.entries import Entry
+from dlm_wm.service.content import Text, Upload
+from dlm_wm.service.limits import MAX_DOCUMENTS, Refusal
+
+_GAPS_SHOWN = 3
+
+
+def answer(detector: Detector, content: Text | Upload, max_characters: int, operator: bool) -> dict[str, Any]:
+    entries = [Entry.of(detector, extract) for extract in _within_limits(content.extracts(), max_characters)]
+    read = [(entry, entry.found) for entry in entries if entry.found is not None]
+    if not read:
+        raise Refusal(422, f"Nothing could be read. {_gaps(entries)}")
+    best, found = min(read, key=lambda each: (not each[1].watermarked, each[1].p_value))
+    # Each document is one more chance of a false alarm, and the request as a whole must keep to the rate.
+    p_value = min(1.0, found.p_value * len(read))
+    watermarked = found.watermarked and (len(read) == 1 or p_value <= detector.fpr)
+
+    # A document that is too short stops being so when it is marked, which would be a second answer from the key.
+    short = [] if watermarked else [entry for entry, each in read if each.too_short]
+    gaps = _gaps(entries)
+    public = {
+        "watermarked": True if watermarked else None if short or gaps else False,
+        "too_short": bool(short),
+        "partly_unread": bool(gaps),
+        "summary": _summary(watermarked, short, len(read), gaps),
+        "content": content.describe(),
+        "fpr": detector.fpr,
+    }
+    if not operator:
+        return public
+    detection = found.to_dict() | {"p_value": p_value, "gave_up": any(each.gave_up for _, each in read)}
+    if not watermarked:
+        detection |= {"identity": None, "names": [], "key_id": None, "spans": []}
+    if isinstance(content, Upload):
+        detection |= {"source": best.source, "documents": [entry.to_dict() for entry in entries]}
+    return public | {name: value for name, value in detection.items() if name not in public}
+
+
+def _within_limits(extracts: Iterable[Extract], max_characters: int) -> list[Extract]:
+    kept, characters = [], 0
+    for extract in extracts:
+        kept.append(extract)
+        characters += len(extract.text)
+        if characters > max_characters or len(kept) > MAX_DOCUMENTS:
+            limit = f"{MAX_DOCUMENTS:,} documents" if len(kept) > MAX_DOCUMENTS else f"{max_characters:,} characters"
+            raise Refusal(413, f"The content is over the limit of {limit}. Split it into parts.")
+    return kept
+
+
+def _gaps(entries: list[Entry]) -> str:
+    unread = [each for each in entries if each.error or each.unread]
+    gaps = [f"{each.source}: {each.error or '; '.join(each.unread) + '.'}" for each in unread]
+    more = [f"And {len(gaps) - _GAPS_SHOWN:,} more."] if len(gaps) > _GAPS_SHOWN else []
+    return " ".join(gaps[:_GAPS_SHOWN] + more)
+
+
+def _summary(watermarked: bool, short: list[Entry], read: int, gaps: str) -> str:
+    """The first sentence is the verdict. Entry.summary would give away the identity and the p-value."""
+    if watermarked:
+        verdict = "Watermarked. Some or all of this text carries the mark."
+    elif len(short) == read:
+        verdict = f"Cannot tell. There is too little text. {short[0].why_short or ''}".strip()
+    elif short:
+        verdict = f"Cannot tell. No mark was found, but {len(short):,} of {read:,} documents held too little text."
+    elif gaps:
+        verdict = "Cannot tell. No mark was found in the part that was read."
+    else:
+        verdict = "No watermark found. That does not show that a person wrote the text."
+    return f"{verdict} Not read: {gaps}" if gaps else verdict

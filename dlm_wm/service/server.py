@@ -1,0 +1,63 @@
+"""Starting and stopping the service."""
+
+import asyncio
+import signal
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+
+import uvicorn
+
+from dlm_wm.errors import WatermarkError, first_line
+from dlm_wm.service import app
+from dlm_wm.service.access import Gate
+from dlm_wm.service.limits import Limits
+from dlm_wm.service.pool import Pool
+from dlm_wm.service.signing import Signer
+from dlm_wm.service.worker import Detecting
+
+
+def listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except (OSError, TypeError) as error:
+        raise WatermarkError(
+            f"Cannot listen on {host!r}, port {port}: {first_line(error)}. Choose another --port or --host."
+        ) from None
+
+
+def run(
+    listener: socket.socket,
+    detecting: Detecting,
+    gate: Gate,
+    signer: Signer,
+    limits: Limits,
+    workers: int,
+    forwarders: str | None,
+    on_ready: Callable[[], None],
+) -> None:
+    """Serves until Ctrl-C or SIGTERM, and then finishes the requests under way."""
+    pool = Pool(detecting, workers, limits)
+    config = uvicorn.Config(
+        app.build(pool, gate, signer, limits, detecting.id),
+        http="h11",
+        ws="none",
+        lifespan="off",
+        log_level="warning",
+        access_log=False,  # a URL can hold content too
+        server_header=False,
+        headers=list(app.HEADERS.items()),
+        # Unless a proxy is known to set X-Forwarded-For, a client could use it to escape its rate.
+        proxy_headers=forwarders is not None,
+        forwarded_allow_ips=forwarders,
+    )
+
+    async def serve() -> None:
+        async with pool.running():
+            on_ready()
+            await uvicorn.Server(config).serve([listener])
+
+    # Uvicorn raises the signal again when it has stopped, and SIGTERM's default would skip the workers' clean-up.
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    with suppress(KeyboardInterrupt):
+        asyncio.run(serve())

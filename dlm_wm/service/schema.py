@@ -47,8 +47,9 @@ _REFUSALS = {
     503: "The detector is busy. See Retry-After.",
     504: "Reading took too long.",
 }
-RESPONSES: dict[int | str, dict[str, Any]] = {200: {"model": Result, "description": "The signed result."}} | {
-    status: {"model": Problem, "description": description} for status, description in _REFUSALS.items()
+RESPONSES: dict[int | str, dict[str, Any]] = {
+    200: {"model": Result, "description": "The signed result."},
+    **{status: {"model": Problem, "description": description} for status, description in _REFUSALS.items()},
 }
 
 

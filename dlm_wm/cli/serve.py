@@ -99,6 +99,7 @@ def verify(
     say(one_line(f"Valid: signed by detector {claims['detector']} at {claims['time']}."))
     say(one_line(claims["summary"]))
     if claims.get("identity"):
-        say(f"Identity {claims['identity']} (p = {claims['p_value']:.2g}).")
+        whose = f", which belongs to {' or '.join(claims['names'])}" if claims["names"] else ""
+        say(one_line(f"The strongest passage has identity {claims['identity']}{whose} (p = {claims['p_value']:.2g})."))
     say(one_line(f"It is about a {about['kind']} with SHA-256 {about['sha256']}{how}."))
     say(one_line(checked[match]))

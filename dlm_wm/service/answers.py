@@ -1,5 +1,6 @@
 """One answer for all the documents in a request: what the public is told, and what only the operator is."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +11,7 @@ from dlm_wm.service.content import Text, Upload
 from dlm_wm.service.limits import MAX_DOCUMENTS, Refusal
 
 _GAPS_SHOWN = 3
+_GAP_CHARACTERS = 600
 
 
 def answer(detector: Detector, content: Text | Upload, max_characters: int, operator: bool) -> dict[str, Any]:
@@ -56,9 +58,15 @@ def _within_limits(extracts: Iterable[Extract], max_characters: int) -> list[Ext
 
 def _gaps(entries: list[Entry]) -> str:
     unread = [each for each in entries if each.error or each.unread]
-    gaps = [f"{each.source}: {each.error or '; '.join(each.unread) + '.'}" for each in unread]
-    more = [f"And {len(gaps) - _GAPS_SHOWN:,} more."] if len(gaps) > _GAPS_SHOWN else []
-    return " ".join(gaps[:_GAPS_SHOWN] + more)
+    gaps = [f"{each.source}: {each.error or '; '.join(each.unread) + '.'}" for each in unread[:_GAPS_SHOWN]]
+    more = [f"And {len(unread) - _GAPS_SHOWN:,} more."] if len(unread) > _GAPS_SHOWN else []
+    return " ".join([*map(_for_the_web, gaps), *more])
+
+
+def _for_the_web(message: str) -> str:
+    """The readers name the command line's options, and quote names from the file, which can be of any length."""
+    message = re.sub(r"--(field|encoding)\b", r"the option '\1'", message)
+    return message if len(message) <= _GAP_CHARACTERS else message[:_GAP_CHARACTERS] + "…"
 
 
 def _summary(watermarked: bool, short: list[Entry], read: int, gaps: str) -> str:
@@ -66,7 +74,7 @@ def _summary(watermarked: bool, short: list[Entry], read: int, gaps: str) -> str
     if watermarked:
         verdict = "Watermarked. Some or all of this text carries the mark."
     elif len(short) == read:
-        verdict = f"Cannot tell. There is too little text. {short[0].why_short or ''}".strip()
+        verdict = f"Cannot tell. There is too little text. {_for_the_web(short[0].why_short or '')}".strip()
     elif short:
         verdict = f"Cannot tell. No mark was found, but {len(short):,} of {read:,} documents held too little text."
     elif gaps:

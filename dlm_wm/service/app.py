@@ -64,6 +64,7 @@ def build(pool: Pool, gate: Gate, signer: Signer, limits: Limits, detector: str)
         """The key that results are signed with, as a JWK set."""
         return signer.public_keys
 
+    @app.head("/health", include_in_schema=False)
     @app.get("/health", responses={503: {"description": "No worker is running."}})
     async def health() -> Response:
         """The detector's id, its limits, and the number of its workers that are running."""

@@ -70,6 +70,8 @@ def parse(content_type: str, body: bytes) -> Text | Upload:
 def _text(body: bytes) -> Text:
     try:
         fields = json.loads(body, object_pairs_hook=tuple)  # a dict would drop the first of two texts
+    except json.JSONDecodeError as error:
+        raise Refusal(400, f"The body is not JSON, at line {error.lineno}, column {error.colno}. {USAGE}") from None
     except (ValueError, RecursionError):
         raise Refusal(400, f"The body is not JSON in UTF-8. {USAGE}") from None
     match fields:

@@ -9,8 +9,8 @@ from dlm_wm.cli import options as o
 from dlm_wm.cli.terminal import note, progress, say, say_json
 from dlm_wm.detect.detector import DEFAULT_FPR, Detector
 from dlm_wm.detect.result import describe
+from dlm_wm.files.candidates import read_candidates
 from dlm_wm.files.documents import documents
-from dlm_wm.files.lists import read_lines
 from dlm_wm.files.pages import check_replaceable, one_line
 from dlm_wm.scanning.entries import Entry
 from dlm_wm.scanning.report import write_report
@@ -66,7 +66,7 @@ def prepare(
     """The keys, the detector's options with the candidates read in, and the detector."""
     marks = [Watermark.load(path, tokenizer) for path in keys]
     if candidates:
-        options["candidates"] = list(read_lines(candidates, "candidates").values())
+        options["candidates"] = read_candidates(candidates, min(wm.key.layout.bits for wm in marks))
     detector = marks[0].detector(*marks[1:], **options)
     if collisions := detector.collisions:
         note(f"Warning: {len(collisions):,} groups of candidates collide: they share an identity. More --bits help.")

@@ -34,12 +34,14 @@ def scan(
     """Read a corpus on all cores, writing a row for each document. Exits as detect does."""
     from dlm_wm.files.journal import Journal
     from dlm_wm.scanning.scan import Tally, scan
+    from dlm_wm.scanning.seals import Seals
     from dlm_wm.scanning.workers import Recipe, dask_workers, local_workers
 
     asked = {"identity": identity, "user": user, "fpr": fpr, "spans": spans, "algorithm": algorithm}
     marks, options, detector = prepare(keys, tokenizer, candidates, **asked)
     recipe = Recipe([(wm.key, wm.fingerprint.vocabulary.name) for wm in marks], options)
-    listed = hashlib.sha256(json.dumps(options.get("candidates")).encode()).hexdigest()
+    names = candidates and [each if isinstance(each, str) else [each, str(each)] for each in options["candidates"]]
+    listed = hashlib.sha256(json.dumps(names).encode()).hexdigest()
     settings = asked | {"keys": [wm.key.id for wm in marks], "candidates": listed, "field": field, "encoding": encoding}
 
     with (
@@ -51,16 +53,23 @@ def scan(
         def show(tally: Tally) -> None:
             update(None, f"{tally.documents:,} documents, {tally.watermarked:,} marked, {tally.errors:,} unread")
 
-        tally = scan(documents(paths, field, encoding, journal.files), journal, submit, count, show)
+        own_files = (*journal.files, Seals(out).path)
+        tally = scan(documents(paths, field, encoding, own_files), journal, submit, count, show)
 
     expected = (tally.documents - tally.errors) * fpr
     if tally.resumed:
         note(f"Resumed after {tally.resumed:,} rows.")
+    if tally.reread:
+        note(f"Read {tally.reread:,} documents again: they had changed, or failed, since the earlier run.")
     if tally.errors:
         note(f"Error: {tally.errors:,} documents could not be read. Their rows in {out} say why.")
     if as_json:
         say_json(vars(tally) | {"expected_false_alarms": expected})
     else:
         say(f"{tally.watermarked:,} of {tally.documents:,} documents are watermarked. The rows are in {out}.")
+        say(
+            f"Too short to tell: {tally.too_short:,}. Partly unread: {tally.partly_unread:,}. "
+            f"Not read: {tally.errors:,}."
+        )
         say(f"At p <= {fpr:g}, expect at most {expected:.2g} false alarms in a corpus of this size.")
     raise Exit(2 if tally.errors else 0 if (tally.named if detector.tests_one else tally.watermarked) else 1)

@@ -1,57 +1,24 @@
-"""From the paths that a user names to a stream of documents, in a fixed order."""
+"""From the paths that a user names, or an upload, to a stream of documents, in a fixed order."""
 
-import gzip
 import io
+import math
 import os
 import sys
-import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from dlm_wm.errors import WatermarkError, check_size, first_line
-from dlm_wm.files import tables
-from dlm_wm.files.encodings import SAMPLE, check_encoding
+from dlm_wm.errors import WatermarkError
+from dlm_wm.files.encodings import check_encoding
 from dlm_wm.files.extracts import Extract
-from dlm_wm.files.formats import MAX_BYTES, extract
-
-_TABLES: dict[str, Any] = {
-    ".jsonl": tables.json_rows,
-    ".ndjson": tables.json_rows,
-    ".json": tables.json_array_rows,
-    ".csv": tables.csv_rows,
-    ".tsv": tables.csv_rows,
-    ".parquet": tables.parquet_rows,
-}
-
-
-@dataclass(frozen=True)
-class Document:
-    """A file's bytes are parsed only when `text` is called, which a scan leaves to its workers."""
-
-    source: str  # a path, or path:row
-    content: str | bytes | WatermarkError
-    suffix: str = ""
-    encoding: str | None = None
-
-    def text(self) -> str:
-        if isinstance(self.content, WatermarkError):
-            raise self.content
-        return extract(self.content, self.suffix, self.encoding) if isinstance(self.content, bytes) else self.content
-
-    def read(self) -> Extract:
-        try:
-            return Extract(self.text(), source=self.source)
-        except WatermarkError as error:
-            return Extract(source=self.source, error=str(error))
+from dlm_wm.files.limits import Budget
+from dlm_wm.files.unpacking import Document, Unpacker, unreadable
 
 
 def read_upload(data: bytes, name: str, field: str | None = None, encoding: str | None = None) -> Iterator[Extract]:
     """The documents in a file that is held in memory. `name` is only a label: the disk is not touched."""
     check_encoding(encoding)
-    return (document.read() for document in _read(name, field, encoding, named=True, data=data))
+    unpacker = Unpacker(field, Budget(len(data)), named=True)
+    return (document.read(unpacker.budget) for document in unpacker.documents(io.BytesIO(data), name, encoding))
 
 
 def documents(
@@ -76,7 +43,7 @@ def _walk(folder: str, skipped: set[Path], above: set[Path]) -> Iterator[str | D
     try:
         names = sorted(name for name in os.listdir(folder) if not name.startswith("."))
     except OSError as error:
-        yield Document(folder, _unreadable(error))
+        yield Document(folder, unreadable(error))
         return
     above = above | {Path(os.path.realpath(folder))}
     for path in (os.path.join(folder, name) for name in names):
@@ -90,37 +57,13 @@ def _walk(folder: str, skipped: set[Path], above: set[Path]) -> Iterator[str | D
             yield Document(path, WatermarkError("It is not a regular file. Remove it from the folder."))
 
 
-def _read(
-    path: str, field: str | None, encoding: str | None, named: bool, data: bytes | None = None
-) -> Iterator[Document]:
+def _read(path: str, field: str | None, encoding: str | None, named: bool) -> Iterator[Document]:
+    if path == "-":
+        yield from Unpacker(field, Budget(), named).documents(sys.stdin.buffer, path, encoding)
+        return
     try:
-        with ExitStack() as stack:
-            raw: Any = io.BytesIO(data or b"")
-            if data is None:
-                raw = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb", SAMPLE))
-            file = raw if hasattr(raw, "peek") else io.BufferedReader(raw, SAMPLE)
-            if file.peek(2)[:2] == b"\x1f\x8b":
-                file = stack.enter_context(io.BufferedReader(gzip.GzipFile(fileobj=file), SAMPLE))
-            suffix, head = Path(path.lower().removesuffix(".gz")).suffix, file.peek(64)[:64]
-            reader = _TABLES.get(suffix)
-            if field and named and not suffix:  # standard input, say: --field tells us that it is a table
-                json = head.lstrip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n").startswith(b"{")
-                reader = _TABLES[".jsonl" if json else ".parquet" if head[:4] == b"PAR1" else ".csv"]
-            if reader is None:
-                data = file.read(MAX_BYTES + 1)
-                check_size(len(data), "It", MAX_BYTES, "bytes")
-                yield Document(path, data, suffix, encoding)
-                return
-            number = 0
-            for number, content in reader(file, field or "text", encoding):
-                yield Document(f"{path}:{number}", content)
-            if not number:
-                raise WatermarkError("The table has no rows. Check the file.")
-    except WatermarkError as error:
-        yield Document(path, error)
-    except (OSError, EOFError, zlib.error, ValueError) as error:
-        yield Document(path, _unreadable(error))
-
-
-def _unreadable(error: Exception) -> WatermarkError:
-    return WatermarkError(f"Cannot read it: {first_line(error)}. Check the path and the file.")
+        with open(path, "rb") as file:
+            budget = Budget(os.fstat(file.fileno()).st_size or math.inf)  # a pipe has no size
+            yield from Unpacker(field, budget, named).documents(file, path, encoding)
+    except (OSError, ValueError) as error:
+        yield Document(path, unreadable(error))

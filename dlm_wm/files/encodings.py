@@ -21,6 +21,17 @@ _ALPHABETS = {
     "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž", "äöõüšž"),
 }
 _NOT_TEXT = re.compile("[\x00-\x06\x0e-\x19\x1c-\x1f]")
+# A label is read as browsers read it: as the wider set that programs really write under that name.
+_WIDER = {
+    "iso8859-1": "cp1252",
+    "iso8859-9": "cp1254",
+    "tis-620": "cp874",
+    "gb2312": "gb18030",
+    "gbk": "gb18030",
+    "shift_jis": "cp932",
+    "euc_kr": "cp949",
+    "big5": "cp950",
+}
 SAMPLE = 1 << 18
 
 
@@ -29,6 +40,17 @@ def check_encoding(encoding: str | None) -> None:
         b" ".decode(encoding or "ascii", "replace")
     except (LookupError, ValueError):
         raise WatermarkError(f"Unknown encoding {encoding!r}. Try a name such as utf-8 or cp1252.") from None
+
+
+def charset_codec(label: str) -> str | None:
+    """The codec for a charset that a file declares, or None if the label says nothing of use."""
+    label = re.sub(r"^x-|(?<=8859-[68])-[ie]$|^unicode-1-1-", "", label.strip().lower())
+    try:
+        name = codecs.lookup(re.sub(r"^windows-?|^cp-", "cp", label).replace("cp31j", "cp932")).name
+        b" ".decode(name, "replace")
+    except (LookupError, ValueError):
+        return None
+    return None if name in ("ascii", "punycode") else _WIDER.get(name, name)
 
 
 def unicode_encoding(head: bytes) -> str | None:
@@ -43,6 +65,8 @@ def unicode_encoding(head: bytes) -> str | None:
 def guess_encoding(data: bytes, declared: str | None = None) -> str:
     if encoding := unicode_encoding(data):
         return encoding
+    if declared and declared.startswith(("iso2022", "utf-7", "hz")) and data.isascii():  # these pass for UTF-8
+        return declared
     text = data.decode(errors="replace")
     broken = text.count("\ufffd") - data.count("\ufffd".encode())
     sound = len(text) - len(text.encode("ascii", "ignore")) - broken

@@ -1,128 +1,83 @@
-"""The text of one document: plain, HTML, DOCX or PDF."""
+"""Which reader a single document needs. The content says which format it is; the name's suffix is the fallback."""
 
-import codecs
-import importlib
-import io
-import logging
 import re
-import zipfile
-from types import ModuleType
+from dataclasses import replace
 
-from dlm_wm.errors import WatermarkError, check_size, first_line
-from dlm_wm.files.encodings import decode, plain_lines
+from dlm_wm.errors import WatermarkError, first_line
+from dlm_wm.files.archives import ZIP
+from dlm_wm.files.encodings import charset_codec, decode
+from dlm_wm.files.extracts import Extract
+from dlm_wm.files.extras import extra  # noqa: F401
+from dlm_wm.files.limits import Budget
+from dlm_wm.files.markup import HTML_CHARSET, HTML_START, read_html
+from dlm_wm.files.office import Embed, read_package
+from dlm_wm.files.paragraphs import read_paragraphs
+from dlm_wm.files.pdf import read_pdf
+from dlm_wm.files.rtf import read_rtf
 
-MAX_BYTES = 100_000_000  # of a file, and of what a DOCX or PDF unpacks to
-_HTML_START = re.compile(r"\s*(<\?xml[^>]*>\s*)?<(!doctype html|html)", re.IGNORECASE)
-_HTML_CHARSET = re.compile(rb"<meta[^>]{0,200}charset=[\"']?([\w-]+)", re.IGNORECASE)
-_HTML_HIDDEN = {"script", "style", "template", "title"}
-_HTML_BLOCKS = re.compile(
-    "address|article|aside|blockquote|caption|d[dlt]|details|div|fig.*|footer|form|h[1-6r]|header|li|main|nav|ol|option"
-    "|p|pre|section|summary|t[dhr]|table|textarea|ul"
+PICTURE = re.compile(
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\x00|MM\x00\*|RIFF....WEBP|BM....\x00{4}|....ftyp(hei|avif|mif1)", re.DOTALL
 )
-_DOCX_PARTS = re.compile(r"word/(document\d*|footnotes|endnotes)\.xml")
-_DOCX_SIGNS = {"p": "\n", "br": "\n", "cr": "\n", "tab": "\t", "noBreakHyphen": "-"}
+_PACKAGES = (".docx", ".pptx", ".xlsx", ".odt", ".odp", ".ods", ".epub")
+_OFFICE_XML = re.compile(r"\s*<\?xml.*?<(office:document|w:wordDocument|w:document|pkg:package)\b", re.DOTALL)
+_COMPOUND_FILE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
+_COMPOUND_STREAMS = {
+    "EncryptedPackage": "It is an encrypted Office file. Open it with its password, and save a copy without one.",
+    "__substg1.0_": "It is an Outlook message. Save it as .eml.",
+    "": "It is in a binary Office format, such as .doc, .xls or .ppt. Save it as DOCX, XLSX or PPTX.",
+}
+_OTHER_ARCHIVES = (b"7z\xbc\xaf", b"Rar!\x1a", b"!BDN", b"\x04\x22\x4d\x18")
+# Text in disguise: a mail pasted with its encoding, say.
+_DISGUISES = {
+    "a block of base64": re.compile(r"^(?:[> ]{0,8}[A-Za-z0-9+/]{60,100} ?\n){3}|^[A-Za-z0-9+/]{200}", re.MULTILINE),
+    "a uuencoded file": re.compile(r"^begin [0-7]{3} .*\nM", re.MULTILINE),
+    "words split by quoted-printable (if it is mail, name it .eml)": re.compile(r"=\n(?:.{60,76}=\n){2}"),
+    "letters written as \\u escapes (if it is JSON, name it .json)": re.compile(r"\\u\w{4}(?: ?\\u\w{4}){20}"),
+}
 
 
-def extra(module: str, name: str) -> ModuleType:
+def extract(data: bytes, suffix: str, encoding: str | None, budget: Budget, embed: Embed) -> Extract:
+    _refuse_known(data)
+    kind = "text"
     try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise WatermarkError(f"This needs the {name} extra. In the dlm-wm folder: pip install '.[{name}]'") from None
-
-
-def extract(data: bytes, suffix: str, encoding: str | None = None) -> str:
-    """The content says which format it is; the file name's suffix is the fallback."""
-    if data.startswith(b"%PDF-") or (suffix == ".pdf" and not data.startswith(b"PK")):
-        kind, reader = "PDF", _pdf
-    elif data.startswith(b"PK\x03\x04") or suffix == ".docx":
-        kind, reader = "DOCX", _docx
-    else:
-        named_html = suffix in (".html", ".htm", ".xhtml")
-        text = decode(data, encoding, _declared(data) if named_html else None)
-        return _html(text) if named_html or _HTML_START.match(text[:1000]) else text
-    try:
-        return plain_lines(reader(data))
+        if data.startswith(ZIP):
+            kind = suffix[1:].upper() if suffix in _PACKAGES else "office"
+            return read_package(data, budget, embed)
+        if data[:100].lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{\\rtf"):
+            kind = "RTF"
+            return read_rtf(data[data.index(b"{") :])
+        if suffix == ".pdf" or data.startswith(b"%PDF-") or (b"\n%PDF-" in data[:1024] and b"%%EOF" in data[-1024:]):
+            kind = "PDF"
+            return read_pdf(data, budget, embed)
+        if suffix in _PACKAGES:
+            raise WatermarkError(f"It is not a readable {suffix[1:].upper()} file: it is no zip. Save it again.")
+        return _read_text(data, suffix, encoding)
     except WatermarkError:
         raise
     except Exception as error:  # a damaged file can fail anywhere in its reader
         raise WatermarkError(f"It is not a readable {kind} file: {first_line(error)}. Save it again.") from None
 
 
-def _declared(data: bytes) -> str | None:
-    stated = _HTML_CHARSET.search(data[:4096])
-    try:
-        name = codecs.lookup(stated[1].decode()).name if stated else "ascii"
-        b" ".decode(name)
-    except (LookupError, ValueError):
-        return None
-    return {"ascii": None, "iso8859-1": "cp1252"}.get(name, name)  # as browsers do
+def _refuse_known(data: bytes) -> None:
+    if PICTURE.match(data):
+        raise WatermarkError("It is an image, not text. Run OCR on it first.")
+    if data.startswith(_COMPOUND_FILE):
+        raise WatermarkError(next(why for name, why in _COMPOUND_STREAMS.items() if name.encode("utf-16-le") in data))
+    if data.startswith(_OTHER_ARCHIVES):
+        raise WatermarkError("It is a 7z, RAR, PST or LZ4 archive. Unpack it first.")
 
 
-class _VisibleText:
-    """A target for lxml's parser. It builds no tree, so no depth of nesting is too great."""
-
-    def __init__(self) -> None:
-        self._parts: list[str] = []
-        self._hidden = self._verbatim = 0
-
-    def start(self, tag: str, attributes: object) -> None:
-        self._enter(tag, 1)
-
-    def end(self, tag: str) -> None:
-        self._enter(tag, -1)
-
-    def _enter(self, tag: str, step: int) -> None:
-        self._hidden += step * (tag in _HTML_HIDDEN)
-        self._verbatim += step * (tag in ("pre", "textarea"))
-        if _HTML_BLOCKS.fullmatch(tag) or (tag == "br" and step > 0):
-            self._parts.append("\n")
-
-    def data(self, text: str) -> None:
-        if not self._hidden:
-            self._parts.append(text if self._verbatim else re.sub("[ \t\n\f]+", " ", text))
-
-    def close(self) -> str:
-        return re.sub(r"\n(?: ?\n){2,} ?", "\n\n", "".join(self._parts)).strip()
-
-
-def _html(text: str) -> str:
-    from lxml import etree
-
-    parser = etree.HTMLParser(target=_VisibleText(), encoding="utf-8", huge_tree=True)
-    parser.feed(text.encode(errors="replace") or b" ")
-    return parser.close()
-
-
-def _docx(data: bytes) -> str:
-    from lxml import etree
-
-    archive, parts = zipfile.ZipFile(io.BytesIO(data)), []
-    members = [member for member in archive.infolist() if _DOCX_PARTS.fullmatch(member.filename)]
-    if not members:
-        raise WatermarkError("It is a zip archive, but no Word document. Unpack it, or save it as DOCX or text.")
-    check_size(sum(member.file_size for member in members), "Unpacked, it", MAX_BYTES, "bytes")
-    for member in sorted(members, key=lambda member: member.filename):
-        with archive.open(member) as file:
-            root = etree.parse(file, etree.XMLParser(resolve_entities=False, huge_tree=True)).getroot()
-        # Text boxes are stored twice, and tab stops, deletions and the old place of moved text are not text.
-        etree.strip_elements(root, "{*}Fallback", "{*}tabs", "{*}del", "{*}moveFrom")
-        for _, element in etree.iterwalk(root, tag=[f"{{*}}{name}" for name in ("t", *_DOCX_SIGNS)]):
-            parts.append(_DOCX_SIGNS.get(element.tag.rpartition("}")[2], element.text or ""))
-    return "".join(parts).rstrip("\n")
-
-
-def _pdf(data: bytes) -> str:
-    pypdf = extra("pypdf", "pdf")
-    logging.getLogger("pypdf").setLevel(logging.CRITICAL)  # it would print pieces of the file
-    pages, size = pypdf.PdfReader(io.BytesIO(data)).pages, 0
-    try:
-        for page in pages:
-            contents = page.get_contents()
-            size += 0 if contents is None else len(contents.get_data())
-            check_size(size, "Unpacked, it", MAX_BYTES, "bytes")
-        text = "\n".join(page.extract_text() for page in pages)
-    except pypdf.errors.LimitReachedError:
-        raise WatermarkError("Unpacked, one of its pages is over the size limit. Export it as text.") from None
-    if not text.strip():
-        raise WatermarkError("It holds no text, perhaps only scanned pictures. Run OCR on it first.")
-    return text
+def _read_text(data: bytes, suffix: str, encoding: str | None) -> Extract:
+    named_html = suffix in (".html", ".htm", ".xhtml", ".svg")
+    stated = HTML_CHARSET.search(data[:4096]) if named_html or data.lstrip()[:1] == b"<" else None
+    text = decode(data, encoding, stated and charset_codec(stated[1].decode()))
+    if named_html or HTML_START.match(text[:1000]):
+        read = read_html(text)
+    elif _OFFICE_XML.match(text[:1000]):
+        pictures = ("its pictures",) if re.search(r":(binary-data|binaryData|binData)\b", text) else ()
+        read = Extract(read_paragraphs(text.lstrip().encode(), "utf-8"), pictures)
+    else:
+        read = Extract(text)
+    return replace(
+        read, unread=read.unread + tuple(name for name, sign in _DISGUISES.items() if sign.search(read.text))
+    )

@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ class Journal:
     def __init__(self, path: Path, settings: dict[str, Any]) -> None:
         self.path, self._settings = path, json.loads(json.dumps(settings))
         self._settings_path, self._lock_path = (path.with_name(path.name + end) for end in (".settings", ".lock"))
-        self.files = (path, self._settings_path, self._lock_path)
+        self._draft_path = path.with_name(path.name + ".draft")
+        self.files = (path, self._settings_path, self._lock_path, self._draft_path)
 
     def __enter__(self) -> "Journal":
         with ExitStack() as stack:
@@ -49,6 +51,24 @@ class Journal:
     def append(self, rows: list[dict[str, Any]]) -> None:
         self._file.write("".join(json.dumps(row) + "\n" for row in rows).encode())
         self._file.flush()
+
+    def revise(self, revisions: Iterable[tuple[int, dict[str, Any]]]) -> None:
+        """Replace rows, given in order with their indices. If that fails or is killed, the file stays as it was."""
+        revisions = iter(revisions)
+        if (revision := next(revisions, None)) is None:
+            return
+        try:
+            with self.path.open("rb") as old, self._draft_path.open("wb") as draft:
+                shutil.copymode(self.path, self._draft_path)
+                for index, line in enumerate(old):
+                    if revision and revision[0] == index:
+                        line, revision = json.dumps(revision[1]).encode() + b"\n", next(revisions, None)
+                    draft.write(line)
+            self._file.close()
+            shutil.move(self._draft_path, self.path.resolve())
+            self._file = self._stack.enter_context(self.path.open("ab"))
+        finally:
+            self._draft_path.unlink(missing_ok=True)
 
     def _check_settings(self) -> None:
         if not (self.path.exists() and self.path.stat().st_size):

@@ -1,12 +1,13 @@
-"""Files of prompts and of candidates."""
+"""Files with one entry a line, and files of prompts."""
 
 import json
 import warnings
 from pathlib import Path
 
 from dlm_wm.errors import WatermarkError, check_size, first_line
+from dlm_wm.files.documents import documents
 from dlm_wm.files.encodings import decode, guess_encoding
-from dlm_wm.files.formats import MAX_BYTES
+from dlm_wm.files.limits import MAX_BYTES
 
 
 def read_lines(path: Path, what: str) -> dict[int, str]:
@@ -15,6 +16,8 @@ def read_lines(path: Path, what: str) -> dict[int, str]:
         with path.open("rb") as file:
             data = file.read(2 * MAX_BYTES + 1)
         check_size(len(data), "It", 2 * MAX_BYTES, "bytes")
+        if data.startswith((b"{\\rtf", b"%PDF-", b"PK\x03\x04")):
+            raise WatermarkError("it is a formatted document, not plain text")
         encoding = guess_encoding(data)
         numbered = enumerate(decode(data, encoding).split("\n"), 1)
         lines = {number: line.rstrip() for number, line in numbered if line.strip()}
@@ -33,8 +36,12 @@ def read_lines(path: Path, what: str) -> dict[int, str]:
 
 
 def read_prompts(path: Path) -> list[str]:
-    """One prompt a line, or JSON Lines with a `text` field."""
+    """One prompt a line, JSON Lines with a `text` field, or a table with a `text` or `prompt` column."""
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet", ".json") and (prompts := _column(path)):
+        return prompts
     lines = read_lines(path, "prompts")
+    if path.suffix.lower() in (".csv", ".tsv", ".json"):
+        warnings.warn(f"{path} has no column named text or prompt, so each whole line is a prompt.", stacklevel=2)
     if path.suffix.lower() not in (".jsonl", ".ndjson") and not next(iter(lines.values())).lstrip().startswith('{"'):
         return list(lines.values())
     prompts = []
@@ -49,3 +56,16 @@ def read_prompts(path: Path) -> list[str]:
             )
         prompts.append(prompt)
     return prompts
+
+
+def _column(path: Path) -> list[str]:
+    for field in ("text", "prompt", *[None] * (path.suffix.lower() == ".json")):  # the last: an array of strings
+        rows = [document.read() for document in documents([str(path)], field)]
+        if all(row.error for row in rows):
+            continue
+        if bad := next((row for row in rows if row.error), None):
+            raise WatermarkError(f"Cannot read the prompts in {bad.source}: {bad.error}")
+        if path.suffix.lower() not in (".xlsx", ".parquet"):
+            read_lines(path, "prompts")  # for its warnings about the encoding
+        return [row.text for row in rows if row.text.strip()]
+    return []

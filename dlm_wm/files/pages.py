@@ -28,8 +28,8 @@ def check_replaceable(path: Path) -> None:
         raise WatermarkError(f"Cannot write {path}: give the name of a file in a folder that exists.")
 
 
-def write_page(path: Path, template: str, **values: Any) -> None:
-    """Fill one of our templates. Every value is escaped."""
+def write_page(path: Path, template: str, *, private: bool = False, **values: Any) -> None:
+    """Fill one of our templates. Every value is escaped. A private page is readable by its owner alone."""
     import jinja2
 
     environment = jinja2.Environment(
@@ -41,6 +41,9 @@ def write_page(path: Path, template: str, **values: Any) -> None:
     )
     page = harmless(environment.get_template(template).render(**values))
     try:
+        path.touch(0o600 if private else 0o666)
+        if private and path.is_file():
+            path.chmod(0o600)  # an earlier report may have been left open to others
         path.write_text(page, encoding="utf-8")
     except OSError as error:
         raise WatermarkError(f"Cannot write {path}: {first_line(error)}. Choose another path.") from None

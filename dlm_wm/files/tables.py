@@ -1,98 +1,163 @@
-"""One field of each row of JSON Lines, CSV or Parquet, streamed. A bad row is an error in its place."""
+"""The rows of JSON Lines, CSV, Parquet and workbooks, streamed. A bad row is an error in its place."""
 
 import csv
 import io
 import json
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import IO, Any
 
 from dlm_wm.errors import WatermarkError, first_line
-from dlm_wm.files.encodings import SAMPLE, decode, guess_encoding, plain_lines, unicode_encoding
-from dlm_wm.files.formats import MAX_BYTES, extra
+from dlm_wm.files import limits
+from dlm_wm.files.encodings import SAMPLE, decode, guess_encoding, unicode_encoding
+from dlm_wm.files.extracts import Extract, is_prose
+from dlm_wm.files.extras import extra
+from dlm_wm.files.records import DEFAULT_FIELD, field_of, missing, root_of, texts_in
 
-Rows = Iterator[tuple[int, str | WatermarkError]]
+Rows = Iterator[tuple[str, Extract | WatermarkError]]  # each with what its source has after the file's name
 _TITLE_LINES = 10  # in which to look for the header: spreadsheets put titles above it
-_TOO_LONG = f"The row is over the limit of {MAX_BYTES:,} bytes. Split it into parts."
 
 
-def json_rows(file: io.BufferedReader, field: str, encoding: str | None) -> Rows:
+def json_rows(file: io.BufferedReader, field: str | None, encoding: str | None) -> Rows:
     """Rows are numbered by line."""
     for number, line in enumerate(_lines(file, encoding), 1):
-        if len(line) > MAX_BYTES:
-            yield number, WatermarkError(_TOO_LONG)
+        if len(line) > limits.MAX_BYTES:
+            yield f":{number}", WatermarkError(f"The row is over the limit of {limits.MAX_BYTES:,} bytes. Split it.")
         elif line.strip():
             try:
-                yield number, _field(json.loads(line, strict=False), field)
+                row = json.loads(line, strict=False)
             except (ValueError, RecursionError) as error:
-                yield number, WatermarkError(f"The line is not JSON: {first_line(error)}. Write one object a line.")
+                cause = f"The line is not JSON: {first_line(error)}"
+                yield f":{number}", WatermarkError(f"{cause}. Write one object a line.")
+            else:
+                yield from _documents([row], field, number)
 
 
-def json_array_rows(file: io.BufferedReader, field: str, encoding: str | None) -> Rows:
+def json_array_rows(file: io.BufferedReader, field: str | None, encoding: str | None) -> Rows:
     """A .json file: an array of objects, one object, or JSON Lines under another name."""
-    data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise WatermarkError(f"It is over the limit of {MAX_BYTES:,} bytes. Convert it to JSON Lines (.jsonl).")
+    data = file.read(limits.MAX_BYTES + 1)
+    if len(data) > limits.MAX_BYTES:
+        raise WatermarkError(f"It is over the limit of {limits.MAX_BYTES:,} bytes. Convert it to JSON Lines (.jsonl).")
     try:
         whole = json.loads(decode(data, encoding), strict=False)
     except (ValueError, RecursionError):
         yield from json_rows(io.BufferedReader(io.BytesIO(data), SAMPLE), field, encoding)
     else:
-        yield from enumerate((_field(row, field) for row in (whole if isinstance(whole, list) else [whole])), 1)
+        yield from _documents(whole if isinstance(whole, list) else [whole], field and field.removeprefix("[]."))
 
 
-def csv_rows(file: io.BufferedReader, field: str, encoding: str | None) -> Rows:
+def csv_rows(file: io.BufferedReader, field: str | None, encoding: str | None) -> Rows:
     """Rows are numbered from 1, after the header, which may be in any letter case. Blank rows are skipped."""
-    csv.field_size_limit(MAX_BYTES)
-    lines = _lines(file, encoding)
-    filled = (line for line in lines if line.strip())
-    headers: list[list[str]] = []
-    for line in islice(filled, _TITLE_LINES):
-        cells = {
-            mark: [name.strip().casefold() for name in next(csv.reader([line], delimiter=mark))] for mark in ",;\t|"
-        }
-        delimiter, header = max(cells.items(), key=lambda each: (field.casefold() in each[1], len(each[1])))
-        headers.append(header)
-        if field.casefold() in header:
+    csv.field_size_limit(limits.MAX_BYTES)
+    lines, wanted = _lines(file, encoding), (field or DEFAULT_FIELD).casefold()
+    titles: list[list[str]] = []
+    for line in islice((line for line in lines if line.strip()), _TITLE_LINES):
+        cells = {mark: [name.strip() for name in next(csv.reader([line], delimiter=mark))] for mark in ",;\t|"}
+        delimiter, header = max(cells.items(), key=lambda each: (wanted in map(str.casefold, each[1]), len(each[1])))
+        titles.append(header)
+        if wanted in map(str.casefold, header):
             break
-    else:
-        if headers:
-            raise _missing(field, headers[0])
-        return
-    if (count := header.count(field.casefold())) > 1:
-        raise WatermarkError(f"It has {count} columns named {field!r}. Rename all but one.")
+    yield from _columns(chain(titles, _csv_cells(lines, delimiter)), field, delimiter) if titles else ()
 
-    reader, number, column = csv.reader(lines, delimiter=delimiter, strict=True), 0, header.index(field.casefold())
+
+def _csv_cells(lines: Iterator[str], delimiter: str) -> Iterator[list[str] | WatermarkError]:
+    reader = csv.reader(lines, delimiter=delimiter, strict=True)
     while True:
         try:
-            row = next(reader, None)
-        except csv.Error as error:
-            yield (number := number + 1), WatermarkError(f"The row is not CSV: {first_line(error)}. Check its quotes.")
-            continue
-        if row is None:
+            yield from reader
             return
-        if not "".join(row).strip():
-            continue
-        number += 1
-        if len(row) <= column or any(row[len(header) :]):
+        except csv.Error as error:
+            yield WatermarkError(f"The row is not CSV: {first_line(error)}. Check its quotes.")
+
+
+def _columns(rows: Iterable[list[str] | WatermarkError], field: str | None, delimiter: str | None = None) -> Rows:
+    """Without a delimiter the cells are a sheet's, which cannot have slipped."""
+    name, titles = field or DEFAULT_FIELD, list[list[str]]()
+    filled = (row for row in rows if isinstance(row, WatermarkError) or "".join(row).strip())
+    for row in islice(filled, _TITLE_LINES):
+        header = [cell.strip() for cell in row] if isinstance(row, list) else []
+        if places := [place for place, cell in enumerate(header) if cell.casefold() == name.casefold()]:
+            break
+        titles.append(header)
+    else:
+        if titles:
+            raise missing(name, titles[0])
+        return
+    if len(places) > 1:
+        raise WatermarkError(f"It has {len(places)} columns named {name!r}. Rename all but one.")
+    if is_prose(above := "\n".join(chain.from_iterable(titles))):
+        yield ":0", Extract(above)
+
+    names = [cell if cell and header.count(cell) == 1 else f"column {place + 1}" for place, cell in enumerate(header)]
+    for number, row in enumerate(filled, 1):
+        if isinstance(row, WatermarkError):
+            yield f":{number}", row
+        elif delimiter and (len(row) <= places[0] or any(row[len(header) :])):
             cause = f"The row has {len(row)} cells, the header {len(header)}"
-            yield number, WatermarkError(f"{cause}. Quote text that holds a {delimiter!r}.")
+            yield f":{number}", WatermarkError(f"{cause}. Quote text that holds a {delimiter!r}.")
         else:
-            yield number, row[column]
+            cells = {names[places[0]]: ""} | dict(zip(names, row, strict=False))
+            yield f":{number}", field_of(cells, names[places[0]], chosen=bool(field))
 
 
-def parquet_rows(file: IO[bytes], field: str, encoding: str | None) -> Rows:
+def parquet_rows(file: IO[bytes], field: str | None, budget: limits.Budget) -> Rows:
     parquet = extra("pyarrow.parquet", "parquet")
     try:
         table = parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-        if field not in table.schema_arrow.names:
-            raise _missing(field, table.schema_arrow.names)
-        rows = chain.from_iterable(batch.to_pylist() for batch in table.iter_batches(64, columns=[field]))
-        yield from enumerate((_field(row, field) for row in rows), 1)
+        schema, name = table.schema_arrow, field or DEFAULT_FIELD
+        textual = [each for each in schema if "string" in str(each.type)]
+        if field:
+            columns = [field if field in schema.names else root_of(field)]
+        elif name in schema.names or any(each.type.num_fields or each.name == "content" for each in textual):
+            columns = [each.name for each in schema if each in textual or each.name == name]
+        else:
+            columns = [name]
+        if columns[0] not in schema.names:
+            raise missing(name, schema.names)
+        yield from _documents(_parquet_records(table, columns, budget), field)
     except WatermarkError:
         raise
     except (ValueError, OSError, NotImplementedError) as error:
         raise WatermarkError(f"It is not a readable Parquet file: {first_line(error)}. Write it again.") from None
+
+
+def _parquet_records(table: Any, columns: list[str], budget: limits.Budget) -> Iterator[Any]:
+    for batch in table.iter_batches(16, columns=columns):
+        budget.spend(batch.nbytes)
+        yield from batch.to_pylist()
+
+
+def sheets(file: IO[bytes], budget: limits.Budget) -> Iterator[tuple[str, Iterator[list[str]]]]:
+    """Each sheet of an XLSX workbook: its name, and its rows of cells."""
+
+    def rows(sheet: Any) -> Iterator[list[str]]:
+        sheet.reset_dimensions()  # some programs state a size that leaves rows out
+        for row in sheet.iter_rows(values_only=True):
+            cells = ["" if cell is None else openpyxl.utils.escape.unescape(str(cell)) for cell in row]
+            budget.spend(100 + sum(len(cell) + 10 for cell in cells))
+            yield cells
+
+    openpyxl = extra("openpyxl", "documents")
+    extra("openpyxl.utils.escape", "documents")
+    with warnings.catch_warnings(action="ignore"):  # about styles
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+    return ((sheet.title, rows(sheet)) for sheet in book.worksheets)
+
+
+def workbook_rows(file: IO[bytes], field: str, budget: limits.Budget) -> Rows:
+    for name, rows in sheets(file, budget):
+        try:
+            yield from ((f"!{name}{place}", content) for place, content in _columns(rows, field))
+        except limits.Exhausted:
+            raise
+        except WatermarkError as error:
+            yield f"!{name}", error
+
+
+def _documents(rows: Iterable[Any], field: str | None, first: int = 1) -> Rows:
+    for number, row in enumerate(rows, first):
+        yield from ((f":{number}{path and '!'}{path}", content) for path, content in texts_in(row, field))
 
 
 def _lines(file: io.BufferedReader, encoding: str | None) -> Iterator[str]:
@@ -100,7 +165,7 @@ def _lines(file: io.BufferedReader, encoding: str | None) -> Iterator[str]:
     head = file.peek(SAMPLE)
     known = encoding or unicode_encoding(head) or guess_encoding(head[: head.rfind(b"\n") + 1] or head)
     text = io.TextIOWrapper(file, known, "surrogateescape" if known == "utf-8" else "replace")
-    while line := text.readline(MAX_BYTES + 1):
+    while line := text.readline(limits.MAX_BYTES + 1):
         rest = line
         while rest and not rest.endswith("\n"):
             rest = text.readline(1 << 20)
@@ -110,19 +175,3 @@ def _lines(file: io.BufferedReader, encoding: str | None) -> Iterator[str]:
             data = line.encode(errors="surrogateescape")
             line = data.decode(guess_encoding(data), "replace")
         yield line.removeprefix("\ufeff")
-
-
-def _field(row: Any, field: str) -> str | WatermarkError:
-    if not isinstance(row, Mapping):
-        return WatermarkError("The row is not an object with fields. Write one object a line.")
-    if field not in row:
-        return _missing(field, list(row))
-    if not isinstance(value := row[field], str):
-        kind = "null" if value is None else type(value).__name__
-        return WatermarkError(f"The field {field!r} holds {kind}, not text. Name the text's field with --field.")
-    return plain_lines(value)
-
-
-def _missing(field: str, fields: list[str]) -> WatermarkError:
-    listed = ", ".join(repr(name[:40]) for name in fields[:12])
-    return WatermarkError(f"There is no field {field!r}, only {listed or 'none'}. Name the text's field with --field.")

@@ -33,7 +33,7 @@ def pieces(text: str, span: Span) -> Pieces:
 
 
 def write_report(path: Path, entries: list[Entry], fpr: float) -> None:
-    write_page(path, "detection.html", entries=entries, fpr=fpr, describe=describe, stretches=stretches)
+    write_page(path, "detection.html", private=True, entries=entries, fpr=fpr, describe=describe, stretches=stretches)
 
 
 def _shortened(text: str) -> str:

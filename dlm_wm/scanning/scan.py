@@ -9,10 +9,13 @@ from typing import Any
 from dlm_wm.errors import WatermarkError
 from dlm_wm.files.documents import Document
 from dlm_wm.files.journal import Journal
+from dlm_wm.scanning.seals import Seals
 from dlm_wm.scanning.workers import Submit
 
 _BATCH_DOCUMENTS = 32
 _BATCH_SIZE = 1 << 19  # characters or bytes
+
+Row = dict[str, Any]
 
 
 @dataclass
@@ -21,56 +24,78 @@ class Tally:
     watermarked: int = 0
     named: int = 0
     errors: int = 0
-    resumed: int = 0
+    resumed: int = 0  # rows kept from an earlier run
+    reread: int = 0  # rows of an earlier run that were replaced
+    too_short: int = 0
+    partly_unread: int = 0
 
-    def add(self, row: dict[str, Any]) -> None:
+    def add(self, row: Row) -> None:
         self.documents += 1
         self.watermarked += bool(row.get("watermarked"))
         self.named += bool(row.get("identity"))
         self.errors += bool(row.get("error"))
+        self.too_short += bool(row.get("too_short"))
+        self.partly_unread += bool(row.get("unread"))
 
 
 def scan(
     documents: Iterator[Document], journal: Journal, submit: Submit, workers: int, on_progress: Callable[[Tally], None]
 ) -> Tally:
     tally = Tally()
-    for row in journal:
-        document = next(documents, None)
-        if document is None or document.source != row.get("source"):
-            raise WatermarkError(
-                f"The input has changed since {journal.path} was begun: its row {tally.documents + 1} is for "
-                f"{row.get('source')}. Give the same input to resume, or change --out."
-            )
-        tally.add(row)
-    tally.resumed = tally.documents
 
+    def doubtful() -> Iterator[tuple[int, Document]]:
+        """The earlier run's documents that have changed. Those that failed are tried again: an extra may be in now."""
+        for index, row in enumerate(journal):
+            document = next(documents, None)
+            if document is None or document.source != row.get("source"):
+                raise WatermarkError(
+                    f"The input has changed since {journal.path} was begun: its row {index + 1} is for "
+                    f"{row.get('source')}. Give the same input to resume, or change --out."
+                )
+            failed = row.get("error") and not isinstance(document.content, WatermarkError)
+            if failed or not seals.match(index, document, row):
+                yield index, document
+            else:
+                tally.resumed += 1
+                tally.add(row)
+
+    def read(numbered: Iterable[tuple[int, Document]]) -> Iterator[tuple[int, Row]]:
+        for batch, rows in _in_order(numbered, submit, workers):
+            for (index, document), row in zip(batch, rows, strict=True):
+                seals.write(index, document, row)
+                tally.add(row)
+                yield index, row
+            on_progress(tally)
+
+    with Seals(journal.path) as seals:
+        journal.revise(read(doubtful()))
+        tally.reread = tally.documents - tally.resumed
+        for _, row in read(enumerate(documents, tally.documents)):
+            journal.append([row])
+    return tally
+
+
+def _in_order(
+    numbered: Iterable[tuple[int, Document]], submit: Submit, workers: int
+) -> Iterator[tuple[list[tuple[int, Document]], list[Row]]]:
     pending: deque[Any] = deque()
-
-    def write_oldest() -> None:
-        rows = pending.popleft().result()
-        journal.append(rows)
-        for row in rows:
-            tally.add(row)
-        on_progress(tally)
-
     try:
-        for batch in _batches(documents):
-            pending.append(submit(batch))
-            while pending and (len(pending) > 3 * workers or pending[0].done()):
-                write_oldest()
-        while pending:
-            write_oldest()
+        for batch in _batches(numbered):
+            pending.append((batch, submit([document for _, document in batch])))
+            while pending and (len(pending) > 3 * workers or pending[0][1].done()):
+                oldest, future = pending.popleft()
+                yield oldest, future.result()
+        yield from ((batch, future.result()) for batch, future in pending)
     except BrokenExecutor:
         raise WatermarkError(
             "A worker was killed, perhaps for want of memory. Run the command again to resume."
         ) from None
-    return tally
 
 
-def _batches(documents: Iterable[Document]) -> Iterator[list[Document]]:
+def _batches(numbered: Iterable[tuple[int, Document]]) -> Iterator[list[tuple[int, Document]]]:
     batch, size = [], 0
-    for document in documents:
-        batch.append(document)
+    for index, document in numbered:
+        batch.append((index, document))
         size += len(document.content) if isinstance(document.content, str | bytes) else 0
         if len(batch) == _BATCH_DOCUMENTS or size >= _BATCH_SIZE:
             yield batch

@@ -1,27 +1,30 @@
 """Where a scan's documents are read: in local processes, or on a Dask cluster."""
 
+import asyncio
 import multiprocessing
 import os
 import signal
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import CancelledError, ProcessPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 from dlm_wm.detect.detector import Detector
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.files.documents import Document
-from dlm_wm.files.formats import extra
+from dlm_wm.files.extras import extra
 from dlm_wm.scanning.entries import Entry
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.key import Key
 from dlm_wm.scheme.vocabulary import load_vocabulary
 
 Submit = Callable[[list[Document]], Any]  # returns a future of the documents' rows
+PATIENCE = 15  # seconds for which a cluster may have no workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +89,59 @@ def dask_workers(recipe: Recipe, address: str) -> Iterator[tuple[Submit, int]]:
     except (OSError, ValueError) as error:
         raise WatermarkError(f"Cannot reach a Dask scheduler at {address}: {first_line(error)}. Check it.") from None
     with client:
-        try:
-            client.wait_for_workers(1, timeout=60)
-        except TimeoutError:
-            raise WatermarkError(f"The scheduler at {address} has no workers. Start some.") from None
+        cluster = _Cluster(client, address)
+        cluster.wait(lambda: bool(client.nthreads()))
         # A task's result, unlike scattered data, is made again if its worker dies.
         shared = client.submit(_same, recipe, pure=False)
-        yield partial(client.submit, read_batch, shared, pure=False), sum(client.nthreads().values())
+        try:
+            yield (
+                lambda batch: _Remote(cluster, client.submit(read_batch, shared, batch, pure=False)),
+                max(1, sum(client.nthreads().values())),
+            )
+        except (distributed.KilledWorker, distributed.comm.CommClosedError, CancelledError) as error:
+            raise WatermarkError(
+                f"The cluster at {address} failed: {first_line(error)}. Run the command again to resume."
+            ) from None
+
+
+@dataclass(frozen=True)
+class _Cluster:
+    client: Any
+    address: str
+
+    def wait(self, ready: Callable[[], bool]) -> None:
+        """Dask itself would wait for ever for a worker to come."""
+        manned = time.monotonic()
+        while not ready():
+            if self.client.status != "running":
+                raise WatermarkError(f"The scheduler at {self.address} has gone. Run the command again to resume.")
+            if self.client.nthreads():
+                manned = time.monotonic()
+            elif time.monotonic() - manned > PATIENCE:
+                raise WatermarkError(
+                    f"The scheduler at {self.address} has no workers. Start some (dask worker {self.address}), and run "
+                    "the command again."
+                )
+            time.sleep(0.01)
+
+
+@dataclass(frozen=True)
+class _Remote:
+    cluster: _Cluster
+    future: Any
+
+    def done(self) -> bool:
+        return self.future.done()
+
+    def result(self) -> list[dict[str, Any]]:
+        # Fetching has no timeout, and waits again if a finished batch is lost with its worker.
+        client = self.cluster.client
+        fetched = asyncio.run_coroutine_threadsafe(self._fetch(), client.loop.asyncio_loop)
+        self.cluster.wait(lambda: bool(wait([fetched], 0.25).done))
+        return fetched.result()
+
+    async def _fetch(self) -> list[dict[str, Any]]:
+        return await self.future
 
 
 def _same(recipe: Recipe) -> Recipe:

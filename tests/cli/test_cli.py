@@ -96,6 +96,13 @@ def test_the_report_is_self_contained_and_text_stays_text(cli, key_file, wm, tmp
     assert wm.key.secret.hex() not in page
 
 
+def test_a_report_is_for_its_owner_alone(cli, key_file, tmp_path):
+    for _ in ("new", "replacing an open one"):
+        cli("detect", "--key", key_file, "--html", "r.html", "marked.txt")
+        assert (tmp_path / "r.html").stat().st_mode & 0o777 == 0o600
+        (tmp_path / "r.html").chmod(0o644)
+
+
 def test_a_report_never_replaces_another_file(cli, key_file):
     before = key_file.read_bytes()
     assert cli("detect", "--key", key_file, "--html", key_file, "human.txt").code == 2
@@ -109,7 +116,7 @@ def test_a_report_never_replaces_another_file(cli, key_file):
         (lambda text: text[:100], "cut short"),
         (lambda text: "", "cut short"),
         (lambda text: "[]", "not a dlm-wm key"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: json.dumps(json.loads(text) | {"version": 99}), "newer"),
         (lambda text: text.replace('"colors": 32', '"colors": 16'), "were changed"),
         (lambda text: text.replace('"bits": 32', '"bits": "32"'), "bits must be"),
         (lambda text: text.replace('"secret"', '"other"'), "'secret' is missing"),

@@ -1,10 +1,10 @@
+import base64
 import csv
 import gzip
 import io
 import json
+import quopri
 import sys
-import zipfile
-import zlib
 
 import docx
 import fpdf
@@ -12,20 +12,9 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 
-from dlm_wm.files import formats
 from dlm_wm.files.encodings import decode
-from dlm_wm.files.lists import read_prompts
+from tests.files.builders import PROSE, only, picture, saved
 from tests.synthetic import human_words, marked_text
-
-
-@pytest.fixture
-def text(wm):
-    return f"A café’s “naïve” note —\n{human_words(40)}\n{marked_text(wm, 9, 120)}\n"
-
-
-@pytest.fixture
-def detect(cli, key_file):
-    return lambda *arguments: cli("detect", "--key", key_file, "--json", *arguments)
 
 
 def test_every_encoding_and_line_ending_gives_the_same_result(detect, text, tmp_path):
@@ -94,16 +83,6 @@ def test_a_spreadsheets_titles_capitals_and_blank_rows(detect, wm, tmp_path):
     assert (run.code, [row["identity"] for row in run.rows]) == (0, ["0x9"])
 
 
-def test_lists_say_when_a_letter_is_in_doubt(tmp_path):
-    path = tmp_path / "prompts.txt"
-    path.write_bytes(b"One \nTwo\x00\n")
-    assert read_prompts(path) == ["One", "Two\x00"]
-    for data, doubt in (("Zoë".encode("cp1252"), "read as cp1252"), ("ééé\n".encode() + b"Zo\xeb", "Line 2")):
-        path.write_bytes(data)
-        with pytest.warns(UserWarning, match=doubt):
-            read_prompts(path)
-
-
 def test_standard_input(detect, text, monkeypatch):
     for data, options in ((text, ()), (json.dumps({"text": text}), ("--field", "text"))):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data.encode())))
@@ -131,21 +110,69 @@ def test_one_bad_file_or_row_does_not_stop_the_rest(detect, text, tmp_path):
     assert [row["identity"] for row in run.rows if not row["error"]] == ["0x9", None, "0x9"]
 
 
-def test_unpacked_size_is_limited(detect, tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_BYTES", 100_000)
-    with zipfile.ZipFile(tmp_path / "a.docx", "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("word/document.xml", " " * 200_000)
-    pdf = fpdf.FPDF()
-    pdf.add_page()
-    pdf.set_font("helvetica")
-    pdf.text(0, 0, "a" * 200_000)
-    pdf.output(tmp_path / "a.pdf")
-    assert (tmp_path / "a.pdf").stat().st_size < 10 * len(zlib.compress(b"a" * 200_000))
-    rows = detect(tmp_path / "a.docx", tmp_path / "a.pdf").rows
-    assert all(row["error"].startswith("Unpacked, it is over the limit") for row in rows)
+@pytest.mark.parametrize(
+    ("module", "data", "name"),
+    [
+        ("pypdf", b"%PDF-1.4", "pdf"),
+        ("pyarrow.parquet", b"PAR1\x15", "parquet"),
+        ("striprtf.striprtf", b"{\\rtf1 a}", "documents"),
+    ],
+)
+def test_a_missing_extra_is_named(monkeypatch, module, data, name):
+    monkeypatch.setitem(sys.modules, module, None)
+    assert f"[{name}]" in only(data, "a").error
 
 
-def test_a_missing_extra_is_named(detect, tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pypdf", None)
-    (tmp_path / "a.pdf").write_bytes(b"%PDF-1.4")
-    assert "[pdf]" in detect(tmp_path / "a.pdf").err
+def test_xhtml_and_text_after_the_end_of_a_page():
+    page = f'<html><head><title/><script src="a"/></head><body><p>One</p></body></html><p>{PROSE}</p>'
+    assert only(page, "a.xhtml").text == f"One\n\n{PROSE}"
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "gap"),
+    [
+        (f"<p>Hi</p><script>var chat = {json.dumps([PROSE])}</script>", "a.html", "prose in its scripts"),
+        (f"<p>Hi</p><!-- {PROSE} -->", "a.html", "prose in its comments"),
+        (f'<input value="{PROSE}">', "a.html", "prose in its attributes"),
+        ('<p>Hi</p><img src="data:image/png;base64,AAAA">', "a.html", "1 picture"),
+        ("He sent me this:\n" + base64.encodebytes(PROSE.encode() * 2).decode(), "a.txt", "base64"),
+        (quopri.encodestring(PROSE.encode() * 2).decode(), "a.txt", "quoted-printable"),
+        (json.dumps("В прошлом году он переехал в Самару"), "a.txt", "name it .json"),
+        (json.dumps({"text": "Title", "more": {"body": PROSE}}), "a.jsonl", "'more.body'"),
+        (f"text;Body\nTitle;{PROSE}", "a.csv", "'Body'"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_text_that_is_passed_over_is_reported(content, name, gap):
+    (said,) = only(content, name).unread
+    assert gap in said
+
+
+def test_code_and_short_fields_are_not_reported():
+    page = f"<script>{'for (var i = 0; i < n; i++) { total += price of it }' * 30}</script><p>{PROSE}</p>"
+    assert only(page, "a.html").unread == ()
+    assert only(json.dumps({"text": PROSE, "url": "x" * 300, "copy": PROSE}), "a.jsonl").unread == ()
+    assert only(json.dumps({"text": "Chosen", "body": PROSE}), "a.jsonl", "text").unread == ()
+
+
+def test_too_little_text_says_why(cli, key_file, detect, tmp_path):
+    document = docx.Document()
+    document.add_picture(io.BytesIO(picture()))
+    files = {
+        "a.docx": (saved(document), "1 picture: text in a picture needs OCR"),
+        "b.eml": (b"Subject: Hi\n\n\n", "body is empty"),
+        "c.jsonl": (json.dumps({"text": "Hi", "body": PROSE}).encode(), "more text in 'body': name it with --field"),
+        "d.txt": (b" \n", "It is empty"),
+        "e.html": (b"<div id=app></div><script src=a.js></script>", "scripts"),
+    }
+    for name, (data, why) in files.items():
+        (tmp_path / name).write_bytes(data)
+        (row,) = detect(tmp_path / name).rows
+        assert (row["too_short"], why in row["why_short"]) == (True, True)
+        assert why in cli("detect", "--key", key_file, tmp_path / name).out
+    assert "image" in only(picture(), "a.png").error
+
+
+def test_an_upload_never_touches_the_disk(key_file):
+    assert only("Sent", str(key_file.with_suffix(".txt"))).text == "Sent"
+    assert only("Sent", "-").text == "Sent"

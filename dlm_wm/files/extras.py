@@ -1,0 +1,13 @@
+"""Libraries that are installed only on request."""
+
+import importlib
+from types import ModuleType
+
+from dlm_wm.errors import WatermarkError
+
+
+def extra(module: str, name: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise WatermarkError(f"This needs the {name} extra. In the dlm-wm folder: pip install '.[{name}]'") from None

@@ -1,0 +1,102 @@
+"""Documents that are zip packages: DOCX, PPTX, XLSX, OpenDocument and EPUB. Each part is read or accounted for."""
+
+import io
+import posixpath
+import re
+import zipfile
+from collections.abc import Callable
+from typing import Any
+from urllib.parse import unquote
+
+from dlm_wm.errors import WatermarkError
+from dlm_wm.files.archives import open_member
+from dlm_wm.files.encodings import plain_lines
+from dlm_wm.files.extracts import Extract, counted, is_prose, only_pictures
+from dlm_wm.files.limits import Budget, check_unpacked
+from dlm_wm.files.paragraphs import read_paragraphs
+
+Embed = Callable[[str, bytes], None]  # takes a file that is inside the document
+
+_MAIN_PART = re.compile(r"word/document\d*\.xml|ppt/presentation\.xml|xl/workbook\.xml")
+_FIRST = re.compile(r"word/document\d*\.xml|ppt/slides/.*|xl/sharedStrings\.xml|content\.xml")
+_BOILERPLATE = re.compile(r"ppt/(slideLayouts|\w+Masters)/.*")
+_TEXTLESS = re.compile(
+    r"(.*/)?(\[Content_Types\]\.xml|mimetype|layout-cache|\.DS_Store|\._.*|thumbnail\.\w+|vbaProject\.bin"
+    r"|.*\.(rels|rdf|vml|css|js|ncx|opf|smil|xpgt|odttf|fntdata|[ot]tf|woff2?))"
+    r"|(word|xl)/(glossary/)?(styles\w*|numbering|fontTable|calcChain)\.xml"
+    r"|(.*/)?(META-INF|theme|printerSettings|Configurations2|ObjectReplacements|_xmlsignatures)/.*",
+    re.IGNORECASE,
+)
+_PICTURE = re.compile(
+    r".*\.(png|jpe?g|gif|bmp|tiff?|webp|[ew]m[fz]|svm|wdp)|(.*/media|Pictures)/.*\.svg", re.IGNORECASE
+)
+_LOCKED_CHAPTER = re.compile(rb'URI="[^"]{0,300}\.(x?html?|xml)"')  # a book without DRM may scramble its fonts
+_ENCRYPTED = "It is encrypted. Open it with its password or its reader, and save a copy without protection."
+
+
+def is_package(archive: zipfile.ZipFile) -> bool:
+    """Whether it is one document, and not an archive of them."""
+    names = set(archive.namelist())
+    if "mimetype" in names and names & {"content.xml", "encrypted-package"}:
+        return True
+    return "META-INF/container.xml" in names or any(map(_MAIN_PART.fullmatch, names))
+
+
+def read_package(data: bytes, budget: Budget, embed: Embed) -> Extract:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    members = [each for each in archive.infolist() if each.file_size and not _TEXTLESS.fullmatch(each.filename)]
+    parts = [each for each in members if not _PICTURE.fullmatch(each.filename)]
+    check_unpacked(sum(each.file_size for each in parts))
+
+    def content(name: str) -> bytes:
+        if name not in archive.NameToInfo:
+            return b""
+        check_unpacked(archive.getinfo(name).file_size)
+        return open_member(archive, archive.getinfo(name), budget).read()
+
+    if b"encryption-data" in content("META-INF/manifest.xml"):
+        raise WatermarkError(_ENCRYPTED)
+    if _LOCKED_CHAPTER.search(content("META-INF/encryption.xml")):
+        raise WatermarkError(_ENCRYPTED)
+
+    chapters, texts, damaged = _spine(content), [], []
+    for member in sorted(parts, key=lambda each: (chapters.get(each.filename, len(chapters)), _order(each.filename))):
+        name, part = member.filename, open_member(archive, member, budget).read()
+        if name in chapters:
+            embed(name if name.endswith("html") else f"{name}.html", part)
+        elif chapters or not name.lower().endswith(".xml"):
+            embed(name, part)
+        else:
+            try:
+                text = read_paragraphs(part)
+            except SyntaxError:  # LibreOffice writes a slide's comments unescaped
+                if _FIRST.fullmatch(name):
+                    raise
+                damaged.append(f"the damaged part {name}")
+                continue
+            texts.append("\n".join(filter(is_prose, text.split("\n"))) if _BOILERPLATE.fullmatch(name) else text)
+    pictures = len(members) - len(parts)
+    unread = (*damaged, *counted(pictures, "picture"))
+    return Extract(plain_lines("\n".join(filter(None, texts))), unread, only_pictures(pictures))
+
+
+def _order(name: str) -> tuple[bool, list[Any]]:
+    """The body first, and slide 2 before slide 10."""
+    return not _FIRST.fullmatch(name), [each.zfill(9) if each.isdigit() else each for each in re.split(r"(\d+)", name)]
+
+
+def _spine(content: Callable[[str], bytes]) -> dict[str, int]:
+    """An EPUB's chapters, with their places."""
+    from lxml import etree
+
+    def elements(name: str, tag: str) -> list[Any]:
+        xml = content(name)
+        return list(etree.fromstring(xml, etree.XMLParser(resolve_entities=False)).iter(f"{{*}}{tag}")) if xml else []
+
+    chapters: dict[str, int] = {}
+    for path in [root.get("full-path", "") for root in elements("META-INF/container.xml", "rootfile")][:1]:
+        files = {item.get("id"): unquote(item.get("href", "")) for item in elements(path, "item")}
+        for place, entry in enumerate(elements(path, "itemref")):
+            file = posixpath.join(posixpath.dirname(path), files.get(entry.get("idref"), ""))
+            chapters[posixpath.normpath(file)] = place
+    return chapters

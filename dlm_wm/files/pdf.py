@@ -1,0 +1,136 @@
+"""PDF: the pages' text with hyphenation undone, comments, form fields and attachments."""
+
+import io
+import logging
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import Any
+
+from dlm_wm.errors import WatermarkError
+from dlm_wm.files.encodings import plain_lines
+from dlm_wm.files.extracts import Extract, counted, only_pictures, some
+from dlm_wm.files.extras import extra
+from dlm_wm.files.limits import Budget, check_unpacked
+from dlm_wm.files.office import Embed
+
+_BROKEN_WORD = re.compile(r"(?<![^\W\d_])([^\W\d_]++)( ?[-\u2010\xad]) *\n *([^\W\d_]++)([^\s-]*+(?:-\S++)?) ?\n?")
+_COMPOUND = re.compile(r"(?<!\w)(?=(\w++-\w+))")
+_LIGATURES = {code: unicodedata.normalize("NFKC", chr(code)) for code in range(0xFB00, 0xFB07)}
+_NO_LETTER = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ue000-\uf8ff\ufffd]|/[A-Za-z]{0,5}\d+")  # a glyph's code or name
+
+
+def read_pdf(data: bytes, budget: Budget, embed: Embed) -> Extract:
+    pypdf = extra("pypdf", "pdf")
+    logging.getLogger("pypdf").setLevel(logging.CRITICAL)  # it would print pieces of the file
+    try:
+        reader = pypdf.PdfReader(io.BytesIO(data))
+        if reader.is_encrypted and not reader.decrypt(""):  # many open without a password, and only forbid printing
+            raise WatermarkError("It is encrypted. Open it with its password, and save a copy without one.")
+        return _read(reader, budget, embed)
+    except pypdf.errors.LimitReachedError:
+        raise WatermarkError("Unpacked, one of its pages is over the size limit. Export it as text.") from None
+    except (pypdf.errors.DependencyError, NotImplementedError):
+        if b"/Encrypt" not in data:
+            raise
+        raise WatermarkError(
+            "It is encrypted. If it opens without a password, pip install '.[documents]'. Or save a plain copy."
+        ) from None
+
+
+def _read(reader: Any, budget: Budget, embed: Embed) -> Extract:
+    size, pictures, seen = 0, 0, set[int]()
+    for page in reader.pages:
+        contents = page.get_contents()
+        streams = [] if contents is None else [contents]
+        for stream in streams + [each for each in _drawn(page, seen) if each.get("/Subtype") == "/Form"]:
+            check_unpacked(size := size + len(stream.get_data()))
+            budget.spend_on(stream.get_data())
+
+    texts, notes, seen = [], [], set()
+    gaps: dict[str, list[int]] = {"no text layer": [], "a font that does not say which letters it draws": []}
+    textless, garbled = gaps.values()
+    for number, page in enumerate(reader.pages, 1):
+        text = page.extract_text()
+        texts.append(text)
+        notes += _annotations(page, budget, embed)
+        if not text.strip():
+            textless.append(number)
+            continue
+        pictures += sum(each.get("/Subtype") == "/Image" for each in _drawn(page, seen))
+        if 4 * sum(map(len, _NO_LETTER.findall(text))) > len(text):
+            garbled.append(number)
+    attached = _attachments(reader, budget, embed)
+
+    if len(textless) == len(texts) and not notes and not attached:
+        raise WatermarkError(
+            f"It holds no text, perhaps only scanned pictures: {len(texts):,} of {len(texts):,} pages have no text "
+            "layer. Run OCR on it first."
+        )
+    unread = [
+        f"{len(pages):,} of {len(texts):,} pages with {gap} ({some(pages)})" for gap, pages in gaps.items() if pages
+    ]
+    if "/XFA" in _entry(reader.trailer["/Root"], "/AcroForm", {}):
+        unread.append("an XFA form")
+    text = "\n".join([unhyphenated(plain_lines("\n".join(texts)).translate(_LIGATURES)), *dict.fromkeys(notes)])
+    why_short = "Its pages may be scanned: run OCR on it first." if textless else only_pictures(pictures)
+    return Extract(plain_lines(text), (*unread, *counted(pictures, "picture")), why_short)
+
+
+def unhyphenated(text: str) -> str:
+    """A broken word is made whole on its first line. The rest of the text shows whether the hyphen is its own."""
+    unbroken = _BROKEN_WORD.sub(" ", text).lower()
+    words, compounds = set(re.findall(r"\w+", unbroken)), set(_COMPOUND.findall(unbroken))
+
+    def whole(match: re.Match[str]) -> str:
+        head, hyphen, tail, rest = match.groups()
+        first, second = head.lower(), tail.lower()
+        own = f"{first}-{second}" in compounds or (tail[0].isupper() and not head.isupper())
+        if hyphen.endswith("\xad") or (first + second in words and not own):
+            return f"{head}{tail}{rest}\n"
+        if hyphen.startswith(" "):  # a dash
+            return match[0]
+        own |= min(len(first), len(second)) > 3 and {first, second} <= words
+        return f"{head}{'-' * own}{tail}{rest}\n"
+
+    return _BROKEN_WORD.sub(whole, text)
+
+
+def _entry(holder: Any, key: str, default: Any) -> Any:
+    """A dictionary's value, if it is of the default's type."""
+    value = holder[key] if isinstance(holder, dict) and key in holder else None
+    return value if isinstance(value, type(default)) else default
+
+
+def _drawn(holder: Any, seen: set[int]) -> Iterator[Any]:
+    """The pictures and forms that a page can draw, each once."""
+    for reference in _entry(_entry(holder, "/Resources", {}), "/XObject", {}).values():
+        drawn = reference.get_object()
+        if isinstance(drawn, dict) and id(drawn) not in seen:
+            seen.add(id(drawn))
+            yield drawn
+            yield from _drawn(drawn, seen)
+
+
+def _annotations(page: Any, budget: Budget, embed: Embed) -> Iterator[str]:
+    for note in (each.get_object() for each in _entry(page, "/Annots", [])):
+        texts = _entry(note, "/Contents", ""), _entry(note, "/V", ""), _entry(_entry(note, "/Parent", {}), "/V", "")
+        yield from (text for text in texts if text.strip() and type(text).__name__ != "NameObject")
+        _attach(_entry(note, "/FS", {}), budget, embed)
+
+
+def _attachments(reader: Any, budget: Budget, embed: Embed) -> int:
+    nodes, seen, count = [_entry(_entry(reader.trailer["/Root"], "/Names", {}), "/EmbeddedFiles", {})], set(), 0
+    while nodes:
+        if id(node := nodes.pop()) not in seen:
+            seen.add(id(node))
+            nodes += [kid.get_object() for kid in _entry(node, "/Kids", [])]
+            count += sum(_attach(file.get_object(), budget, embed) for file in _entry(node, "/Names", [])[1::2])
+    return count
+
+
+def _attach(file: Any, budget: Budget, embed: Embed) -> bool:
+    if stream := _entry(_entry(file, "/EF", {}), "/F", {}):
+        budget.spend_on(stream.get_data())
+        embed(_entry(file, "/UF", "") or _entry(file, "/F", "attachment"), stream.get_data())
+    return bool(stream)

@@ -9,7 +9,7 @@ from dlm_wm.cli import options as o
 from dlm_wm.cli.detect import prepare
 from dlm_wm.cli.terminal import say, say_json
 from dlm_wm.detect.detector import DEFAULT_FPR
-from dlm_wm.files.formats import extra
+from dlm_wm.files.extras import extra
 from dlm_wm.files.pages import one_line
 from dlm_wm.scanning.processes import cores
 from dlm_wm.service.limits import Limits

@@ -47,7 +47,7 @@ def _read(reader: Any, budget: Budget, embed: Embed) -> Extract:
             check_unpacked(size := size + len(stream.get_data()))
             budget.spend_on(stream.get_data())
 
-    texts, notes, seen = [], [], set()
+    texts, notes, seen = [], list[str](), set()
     gaps: dict[str, list[int]] = {"no text layer": [], "a font that does not say which letters it draws": []}
     textless, garbled = gaps.values()
     for number, page in enumerate(reader.pages, 1):

@@ -7,7 +7,6 @@ from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.files.archives import ZIP
 from dlm_wm.files.encodings import charset_codec, decode
 from dlm_wm.files.extracts import Extract
-from dlm_wm.files.extras import extra  # noqa: F401
 from dlm_wm.files.limits import Budget
 from dlm_wm.files.markup import HTML_CHARSET, HTML_START, read_html
 from dlm_wm.files.office import Embed, read_package

@@ -11,7 +11,10 @@ from dlm_wm.files.encodings import SAMPLE
 MAX_BYTES = 100_000_000  # of one document, packed or unpacked
 MAX_DEPTH = 8
 MAX_RATIO = 200
-FREE_DOCUMENTS = 100_000
+FREE_BYTES = 30_000_000  # what any file may unpack to, however small it is
+FREE_DOCUMENTS = 20_000
+MAX_MAIL_PARTS = 20_000
+MAX_RTF_BYTES = 20_000_000  # without its pictures
 _MARKUP_COST = 20  # bytes. Parsing takes its time by the line, tag or object.
 
 
@@ -35,14 +38,14 @@ class Budget:
 
     def spend(self, size: int) -> None:
         self._spent += size
-        if self._spent > MAX_BYTES + MAX_RATIO * self._packed:
+        if self._spent > FREE_BYTES + MAX_RATIO * self._packed:
             raise Exhausted(
-                f"Unpacked, it is over the limit of {MAX_BYTES:,} bytes plus {MAX_RATIO} times its size. If you trust "
+                f"Unpacked, it is over the limit of {FREE_BYTES:,} bytes plus {MAX_RATIO} times its size. If you trust "
                 "it, unpack it first."
             )
 
     def spend_on(self, data: bytes) -> None:
-        self.spend(len(data) + _MARKUP_COST * sum(map(data.count, (b"\n", b"\r", b"<", b"{", b"["))))
+        self.spend(len(data) + _MARKUP_COST * sum(map(data.count, (b"\n", b"\r", b"<", b"{", b"[", b",,"))))
 
     def count_document(self) -> None:
         self._documents += 1

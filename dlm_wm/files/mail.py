@@ -4,6 +4,7 @@ import binascii
 import email
 import email.errors
 import email.header
+import email.policy
 import io
 import mimetypes
 import re
@@ -12,7 +13,7 @@ from email.message import Message
 from itertools import chain, pairwise
 from typing import NamedTuple
 
-from dlm_wm.errors import WatermarkError
+from dlm_wm.errors import WatermarkError, check_size
 from dlm_wm.files import limits
 from dlm_wm.files.encodings import charset_codec, decode, guess_encoding, unicode_encoding
 from dlm_wm.files.extracts import is_prose
@@ -35,6 +36,20 @@ class Part(NamedTuple):
     depth: int = 0  # in forwarded messages
     unread: tuple[str, ...] = ()
     is_body: bool = False
+
+
+class _Policy(email.policy.Compat32):
+    def header_source_parse(self, lines: list[str]) -> tuple[str, str]:
+        """The parser takes quadratic time over a header's parameters."""
+        name, value = super().header_source_parse(lines)
+        if name.lower() in ("content-type", "content-disposition"):
+            check_size(len(value), f"Its {name} header", 10_000, "characters")
+        return name, value
+
+
+def _parse(data: bytes) -> Message:
+    check_size(data.count(b"\n--"), "It", limits.MAX_MAIL_PARTS, "MIME boundaries")
+    return email.message_from_bytes(data, policy=_Policy())
 
 
 def is_mail(head: bytes, suffix: str) -> bool:
@@ -89,7 +104,7 @@ def _within_limit(message: bytearray) -> bytes | WatermarkError:
 def parts(data: bytes, depth: int) -> list[Part]:
     """Both a message's plain and HTML versions are parts: they need not say the same."""
     try:
-        return list(_parts(email.message_from_bytes(data), depth))
+        return list(_parts(_parse(data), depth))
     except RecursionError:
         raise WatermarkError("Its parts are nested over the limit of the mail parser. Save them apart.") from None
 
@@ -143,7 +158,7 @@ def _forwarded(part: Message) -> Message:
     if how in _PLAIN_ENCODINGS:
         return inner
     data = inner.as_bytes(policy=inner.policy.clone(max_line_length=None))
-    return email.message_from_bytes(_base64(data, []) if how == "base64" else binascii.a2b_qp(data))
+    return _parse(_base64(data, []) if how == "base64" else binascii.a2b_qp(data))
 
 
 def _decoded(part: Message, name: str, stray: list[str]) -> Part:

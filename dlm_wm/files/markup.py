@@ -45,7 +45,7 @@ class _VisibleText:
         if self._hidden:
             self._unseen["scripts or hidden elements"].append(text)
         else:
-            self._parts.append(text if self._verbatim else re.sub("[ \t\n\f]+", " ", text))
+            self._parts.append(text if self._verbatim else re.sub("[ \t\n\f]{2,}|[\t\n\f]", " ", text))
 
     def comment(self, text: str) -> None:
         self._unseen["comments"].append(f"{text}<>")

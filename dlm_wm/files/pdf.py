@@ -3,8 +3,10 @@
 import io
 import logging
 import re
+import threading
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from dlm_wm.errors import WatermarkError
@@ -20,14 +22,30 @@ _LIGATURES = {code: unicodedata.normalize("NFKC", chr(code)) for code in range(0
 _NO_LETTER = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ue000-\uf8ff\ufffd]|/[A-Za-z]{0,5}\d+")  # a glyph's code or name
 
 
+class _Damage(logging.Handler):
+    """pypdf passes over a stream that it cannot decode, and only logs that it did."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen, self._thread = False, threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        lost = re.search("while decompressing|Impossible to decode", str(record.msg))
+        self.seen |= bool(lost) and record.thread == self._thread
+
+
 def read_pdf(data: bytes, budget: Budget, embed: Embed) -> Extract:
     pypdf = extra("pypdf", "pdf")
-    logging.getLogger("pypdf").setLevel(logging.CRITICAL)  # it would print pieces of the file
+    log, damage = logging.getLogger("pypdf"), _Damage()
+    log.propagate = False  # it would print pieces of the file
+    log.setLevel(logging.WARNING)
+    log.addHandler(damage)
     try:
         reader = pypdf.PdfReader(io.BytesIO(data))
         if reader.is_encrypted and not reader.decrypt(""):  # many open without a password, and only forbid printing
             raise WatermarkError("It is encrypted. Open it with its password, and save a copy without one.")
-        return _read(reader, budget, embed)
+        read = _read(reader, budget, embed)
+        return replace(read, unread=read.unread + ("what is damaged in it",) * damage.seen)
     except pypdf.errors.LimitReachedError:
         raise WatermarkError("Unpacked, one of its pages is over the size limit. Export it as text.") from None
     except (pypdf.errors.DependencyError, NotImplementedError):
@@ -36,6 +54,8 @@ def read_pdf(data: bytes, budget: Budget, embed: Embed) -> Extract:
         raise WatermarkError(
             "It is encrypted. If it opens without a password, pip install '.[documents]'. Or save a plain copy."
         ) from None
+    finally:
+        log.removeHandler(damage)
 
 
 def _read(reader: Any, budget: Budget, embed: Embed) -> Extract:

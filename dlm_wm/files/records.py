@@ -37,7 +37,9 @@ def texts_in(row: Any, field: str | None) -> list[tuple[str, Extract | Watermark
 def field_of(row: Mapping[str, Any], name: str, chosen: bool) -> Extract:
     """Prose in other fields counts as unread, unless the user chose this one."""
     text = row[name]
-    prose = (path for path, other in _strings(row) if other is not text and is_prose(other) and other not in text)
+    prose = (
+        path for path, other in _strings(row) if other is not text and is_prose(other) and not _repeats(other, text)
+    )
     others = some(list(dict.fromkeys(repr(re.sub(r"\[\d+\]", "[]", path[1:])) for path in prose)), 4)
     why_short = f"The field {name!r} {'holds no more' if text.strip() else 'is empty'}."
     if others:
@@ -82,6 +84,11 @@ def _strings(value: Any, path: str = "") -> Found:
             yield from _strings(each, inner)
 
 
+def _repeats(text: str, earlier: str) -> bool:
+    """A long text is not searched, since each of a row's strings would search it again."""
+    return text == earlier or (len(earlier) <= 10_000 and text in earlier)
+
+
 def _key(path: str) -> str:
     return path.rpartition(".")[2].partition("[")[0]
 
@@ -118,10 +125,10 @@ def _messages(value: Any, path: str, said: str = "") -> Found:
     children = sorted(_children(value, path), key=lambda child: _key(child[0]) not in _MESSAGE_KEYS)
     for inner, each in children:
         if isinstance(value, Mapping) and _key(inner) in _MESSAGE_KEYS:
-            if (text := _said(each, inner)) not in said:
-                said += text
+            if not _repeats(text := _said(each, inner), said):
+                said = text
                 yield inner, text
         elif not isinstance(each, str):
             yield from _messages(each, inner, said)
-        elif is_prose(each) and each not in said:
+        elif is_prose(each) and not _repeats(each, said):
             yield inner, each

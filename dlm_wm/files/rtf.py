@@ -2,6 +2,8 @@
 
 import re
 
+from dlm_wm.errors import check_size
+from dlm_wm.files import limits
 from dlm_wm.files.encodings import charset_codec, guess_encoding, plain_lines
 from dlm_wm.files.extracts import Extract, counted, only_pictures
 from dlm_wm.files.extras import extra
@@ -44,6 +46,7 @@ def read_rtf(data: bytes) -> Extract:
     writing.append(source[at:] + "}" * (len(outer) - 1))
 
     raw = ("{\\rtf" + "".join(dict.fromkeys(map("".join, streams))) + "}").encode("latin-1")
+    check_size(len(raw), "Without its pictures, it", limits.MAX_RTF_BYTES, "bytes")
     page = re.search(r"\\ansicpg(\d+)", source[:1000])
     encoding = guess_encoding(raw.replace(b"\0", b""), page and charset_codec(f"cp{page[1]}"))
     text = striprtf.rtf_to_text(raw.decode(encoding, "replace"), errors="replace")

@@ -152,7 +152,7 @@ class Unpacker:
             file.seek(0)
             data = limits.read_whole(file)
             if depth:  # each has a budget of its own when it is read, so an archive of many must pay here
-                self.budget.spend(min(sum(member.file_size for member in archive.infolist()), limits.MAX_BYTES // 2))
+                self.budget.spend(sum(member.file_size for member in archive.infolist()))
             yield Document(source, data, suffix, depth=depth)
 
     def _members(self, members: archives.Members, source: str, encoding: str | None, depth: int) -> Iterator[Document]:

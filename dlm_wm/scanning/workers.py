@@ -2,9 +2,6 @@
 
 import asyncio
 import multiprocessing
-import os
-import signal
-import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -19,6 +16,7 @@ from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.files.documents import Document
 from dlm_wm.files.extras import extra
 from dlm_wm.scanning.entries import Entry
+from dlm_wm.scanning.processes import cores, follow_parent
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.key import Key
 from dlm_wm.scheme.vocabulary import load_vocabulary
@@ -57,14 +55,7 @@ _local_recipe: list[Recipe] = []  # sent once to each process: it may hold a mil
 
 def _start_process(recipe: Recipe) -> None:
     _local_recipe.append(recipe)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-
-
-def _exit_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
+    follow_parent()
 
 
 def _read_locally(batch: list[Document]) -> list[dict[str, Any]]:
@@ -73,7 +64,7 @@ def _read_locally(batch: list[Document]) -> list[dict[str, Any]]:
 
 @contextmanager
 def local_workers(recipe: Recipe, count: int | None) -> Iterator[tuple[Submit, int]]:
-    count = count or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    count = count or cores()
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_process, (recipe,))
     try:
         yield (lambda batch: pool.submit(_read_locally, batch)), count

@@ -103,6 +103,9 @@ BOMBS = {
     "a.parquet": lambda: parquet(text=["a" * 2000] * 1000),
     "a.eml": lambda: b"Subject: a\n\n" + b"a" * 200_000,
     "a.mbox": lambda: b"From a 1:00\nSubject: a\n\n" + b"a" * 200_000,
+    "a.rtf": lambda: b"{\\rtf1 " + b"a" * 2000,
+    "parts.eml": lambda: b"Content-Type: multipart/mixed; boundary=b\n" + b"\n--b\n" * 20,
+    "header.eml": lambda: b'Content-Type: text/plain; "' + b";" * 20_000,
     "deep.eml": lambda: b"Content-Type: message/rfc822\n\n" * 20 + b"a",
     "deeper.eml": lambda: b"Content-Type: message/rfc822\n\n" * 2000 + b"a",
     "deep.jsonl": lambda: b'{"a":' * 200 + b"1" + b"}" * 200,
@@ -113,6 +116,9 @@ BOMBS = {
 @pytest.mark.parametrize("name", BOMBS)
 def test_limits_hold_for_every_format(name, monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 100_000)
+    monkeypatch.setattr(limits, "FREE_BYTES", 100_000)
+    monkeypatch.setattr(limits, "MAX_RTF_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_MAIL_PARTS", 10)
     monkeypatch.setattr(limits, "FREE_DOCUMENTS", 1000)
     assert "over the limit" in read(BOMBS[name](), name)[-1].error
 
@@ -128,5 +134,6 @@ def test_nesting_is_limited(pack):
 
 def test_a_corpus_may_be_larger_than_a_document(monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 1000)
+    monkeypatch.setattr(limits, "FREE_BYTES", 1000)
     rows = b"".join(json.dumps({"text": f"{number**9} {PROSE}"}).encode() + b"\n" for number in range(300))
     assert [each.error for each in read(gzip.compress(tarred({"a.jsonl": rows})), "a.tgz")] == [None] * 300

@@ -6,7 +6,7 @@ import pytest
 
 from dlm_wm.files.pdf import unhyphenated
 from tests.files.builders import only, picture
-from tests.synthetic import marked_text
+from tests.synthetic import human_words, marked_text
 
 
 def pdf_of(*pages):
@@ -71,3 +71,12 @@ def test_encryption(algorithm):
 
     assert locked("secret").error.startswith("It is encrypted")
     assert locked("").text == "Words"
+
+
+def test_a_page_that_is_damaged_halfway_is_reported():
+    data = bytearray(pdf_of("Sound", human_words(200)).output())
+    end = data.rindex(b"endstream")
+    data[end - 300 : end - 200] = b"\xff" * 100
+    extract = only(bytes(data), "a.pdf")
+    assert extract.text.startswith("Sound")
+    assert "what is damaged in it" in extract.unread

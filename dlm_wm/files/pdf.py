@@ -44,8 +44,8 @@ def read_pdf(data: bytes, budget: Budget, embed: Embed) -> Extract:
         reader = pypdf.PdfReader(io.BytesIO(data))
         if reader.is_encrypted and not reader.decrypt(""):  # many open without a password, and only forbid printing
             raise WatermarkError("It is encrypted. Open it with its password, and save a copy without one.")
-        read = _read(reader, budget, embed)
-        return replace(read, unread=read.unread + ("what is damaged in it",) * damage.seen)
+        read = _read(reader, budget, embed, pypdf.errors.PdfReadError)
+        return replace(read, unread=read.unread + ("data that would not decode",) * damage.seen)
     except pypdf.errors.LimitReachedError:
         raise WatermarkError("Unpacked, one of its pages is over the size limit. Export it as text.") from None
     except (pypdf.errors.DependencyError, NotImplementedError):
@@ -58,7 +58,7 @@ def read_pdf(data: bytes, budget: Budget, embed: Embed) -> Extract:
         log.removeHandler(damage)
 
 
-def _read(reader: Any, budget: Budget, embed: Embed) -> Extract:
+def _read(reader: Any, budget: Budget, embed: Embed, broken: type[Exception]) -> Extract:
     size, pictures, seen = 0, 0, set[int]()
     for page in reader.pages:
         contents = page.get_contents()
@@ -68,10 +68,13 @@ def _read(reader: Any, budget: Budget, embed: Embed) -> Extract:
             budget.spend_on(stream.get_data())
 
     texts, notes, seen = [], list[str](), set()
-    gaps: dict[str, list[int]] = {"no text layer": [], "a font that does not say which letters it draws": []}
-    textless, garbled = gaps.values()
+    textless, garbled, damaged = list[int](), list[int](), list[int]()
     for number, page in enumerate(reader.pages, 1):
-        text = page.extract_text()
+        try:
+            text = page.extract_text()
+        except broken:
+            damaged.append(number)
+            continue
         texts.append(text)
         notes += _annotations(page, budget, embed)
         if not text.strip():
@@ -82,14 +85,14 @@ def _read(reader: Any, budget: Budget, embed: Embed) -> Extract:
             garbled.append(number)
     attached = _attachments(reader, budget, embed)
 
-    if len(textless) == len(texts) and not notes and not attached:
+    total = len(reader.pages)
+    gaps = {"no text layer": textless, "a font that yields no letters": garbled, "damage": damaged}
+    if len(textless) == total and not notes and not attached:
         raise WatermarkError(
-            f"It holds no text, perhaps only scanned pictures: {len(texts):,} of {len(texts):,} pages have no text "
+            f"It holds no text, perhaps only scanned pictures: {total:,} of {total:,} pages have no text "
             "layer. Run OCR on it first."
         )
-    unread = [
-        f"{len(pages):,} of {len(texts):,} pages with {gap} ({some(pages)})" for gap, pages in gaps.items() if pages
-    ]
+    unread = [f"{len(pages):,} of {total:,} pages with {gap} ({some(pages)})" for gap, pages in gaps.items() if pages]
     if "/XFA" in _entry(reader.trailer["/Root"], "/AcroForm", {}):
         unread.append("an XFA form")
     text = "\n".join([unhyphenated(plain_lines("\n".join(texts)).translate(_LIGATURES)), *dict.fromkeys(notes)])

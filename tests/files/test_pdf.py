@@ -1,4 +1,5 @@
 import io
+import re
 
 import fpdf
 import pypdf
@@ -79,4 +80,4 @@ def test_a_page_that_is_damaged_halfway_is_reported():
     data[end - 300 : end - 200] = b"\xff" * 100
     extract = only(bytes(data), "a.pdf")
     assert extract.text.startswith("Sound")
-    assert "what is damaged in it" in extract.unread
+    assert re.search(r"1 of 2 pages with damage \(2\)|would not decode", str(extract.unread))

@@ -93,6 +93,8 @@ def _read(reader: Any, budget: Budget, embed: Embed, broken: type[Exception]) ->
             "layer. Run OCR on it first."
         )
     unread = [f"{len(pages):,} of {total:,} pages with {gap} ({some(pages)})" for gap, pages in gaps.items() if pages]
+    if (stated := _entry(_entry(reader.trailer["/Root"], "/Pages", {}), "/Count", 0)) > total:
+        unread.append(f"{stated - total:,} of {stated:,} pages, which are missing")
     if "/XFA" in _entry(reader.trailer["/Root"], "/AcroForm", {}):
         unread.append("an XFA form")
     text = "\n".join([unhyphenated(plain_lines("\n".join(texts)).translate(_LIGATURES)), *dict.fromkeys(notes)])

@@ -19,6 +19,7 @@ def read_rtf(data: bytes) -> Extract:
     streams: list[list[str]] = [[]]  # the body, and then each aside
     writing, outer = streams[0], list[tuple[list[str], str]]()
     counts, copies, at = {"pict": 0, "objdata": 0}, 0, 0
+    unbalanced = False
     while token := _TOKEN.search(source, at):
         writing.append(source[at : token.start()])
         at, word = token.end(), token[1] or ""
@@ -37,7 +38,9 @@ def read_rtf(data: bytes) -> Extract:
                 writing.append(token[0])
         elif token[0] != "}":
             writing.append(token[0])
-        elif outer:
+        elif not outer:
+            unbalanced = True
+        else:
             group, (writing, word) = writing, outer.pop()
             copies -= word in ("nonshppict", "shprslt")
             group.append("}" if outer else "")
@@ -52,7 +55,7 @@ def read_rtf(data: bytes) -> Extract:
     text = striprtf.rtf_to_text(raw.decode(encoding, "replace"), errors="replace")
     text = text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")  # RTF spells an emoji as two halves
     unread = counted(counts["pict"], "picture") + counted(counts["objdata"], "embedded object")
-    cut = ("its end, which is cut off",) if outer else ()
+    cut = ("its end, which is cut off",) if outer else ("whatever its stray braces hide",) * unbalanced
     return Extract(plain_lines(text).replace("\0", "").strip(), unread + cut, only_pictures(counts["pict"]))
 
 

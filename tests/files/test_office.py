@@ -115,6 +115,7 @@ def test_rtf():
     cut = only(rb"{\rtf1 One {\pict\bin3 }}}} two {\footnote Note} {\i three", "a.rtf")
     assert cut.text.split() == ["One", "two", "three", "Note"]
     assert cut.unread == ("1 picture", "its end, which is cut off")
+    assert only(rb"{\rtf1 One \*\lost its brace} two}", "a.rtf").unread == ("whatever its stray braces hide",)
 
 
 @pytest.mark.parametrize(

@@ -81,3 +81,8 @@ def test_a_page_that_is_damaged_halfway_is_reported():
     extract = only(bytes(data), "a.pdf")
     assert extract.text.startswith("Sound")
     assert re.search(r"1 of 2 pages with damage \(2\)|would not decode", str(extract.unread))
+
+
+def test_a_page_that_is_gone_is_reported():
+    data = bytes(pdf_of("One", "Two").output()).replace(b"\n5 0 obj", b"\n       ")
+    assert only(data, "a.pdf").unread == ("1 of 2 pages, which are missing",)

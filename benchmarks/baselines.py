@@ -27,8 +27,6 @@ Row = dict[str, Any]
 RIVALS: dict[str, tuple[Any, tuple[float, ...]]] = {
     "expectation bias": (rivals.Expectation, (4, 8)),
     "MPAC": (rivals.Mpac, (3, 5)),
-    "logit bias, left": (rivals.LogitBias, (4,)),
-    "logit bias, both sides": (rivals.TwoSidedLogitBias, (3.5,)),
 }
 
 

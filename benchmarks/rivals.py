@@ -1,14 +1,11 @@
 """Other watermarks, written from their papers' descriptions, as biases for our sampler."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
 
 from dlm_wm.detect.significance import evidence
-from dlm_wm.embed.bias import Bias
-from dlm_wm.embed.coupling import Side
 from dlm_wm.embed.run import Run
 
 TOP = 50
@@ -30,7 +27,7 @@ def distinct_pairs(ids: list[int]) -> np.ndarray:
 class Rival(Run):
     def __init__(self, delta: float, fingerprint: Any, identities: list[int], *rest: Any) -> None:
         super().__init__(fingerprint, identities, *rest)
-        self.delta, self.identities = delta, identities
+        self.delta = delta
 
 
 class Expectation(Rival):
@@ -85,29 +82,3 @@ class Mpac(Rival):
         votes, digits = np.zeros((DIGITS, 4), int), identity >> 2 * np.arange(DIGITS) & 3
         np.add.at(votes, (cls.place(first), quarter(first, second)), 1)
         return evidence(votes[range(DIGITS), digits].sum(), len(first), 1 / 4), bool((votes.argmax(1) == digits).all())
-
-
-class _Added(Bias):
-    delta, both_sides = 0.0, False
-
-    def weigh(self, tables: torch.Tensor, left: Side, right: Side) -> torch.Tensor:
-        tables = tables / tables.sum((1, 2), keepdim=True).clamp_min(1e-30)
-        factors = (1 + math.expm1(self.delta) * left.wanted(tables.sum(1)))[:, :, None].expand_as(tables)
-        if self.both_sides:
-            factors = factors * (1 + math.expm1(self.delta) * right.wanted(tables.sum(2)))[:, None, :]
-        return factors / (tables * factors).sum((1, 2), keepdim=True).clamp_min(1e-30)
-
-
-class LogitBias(Rival):
-    """The paper's suggestion, on our fingerprint: δ for the demanded color."""
-
-    both_sides = False
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._bias = _Added(self.fingerprint, self.demands)
-        self._bias.delta, self._bias.both_sides = self.delta, self.both_sides
-
-
-class TwoSidedLogitBias(LogitBias):
-    both_sides = True

@@ -39,7 +39,7 @@ class Watermark:
     """A key, and everything that can be done with it.
 
     The methods that embed take an `identity` (or a list, one for each row), a `policy`, and the other fields of
-    Marking: `strength`, `pace`, `patience` and `budget`.
+    Marking: `strength`, `pace`, `floor`, `protect`, `salt`, `threshold`, `patience` and `budget`.
     """
 
     def __init__(self, key: Key, tokenizer: Path | None = None) -> None:
@@ -133,7 +133,7 @@ class Watermark:
         policy: str | None = None,
         *,
         mask_id: int | None = None,
-        temperature: float = 1.0,
+        temperature: float | None = None,
         **marking: Any,
     ) -> DreamHook:
         """`bias` and `commit` for a loop of your own, and `dream` for Dream's."""
@@ -146,7 +146,7 @@ class Watermark:
         policy: str | None = None,
         *,
         mask_id: int | None = None,
-        temperature: float = 1.0,
+        temperature: float | None = None,
         shifted: bool | None = None,
         **marking: Any,
     ) -> Any:
@@ -169,7 +169,7 @@ class Watermark:
         identity: Identities,
         policy: str | None = None,
         *,
-        temperature: float = 1.0,
+        temperature: float | None = None,
         top_k: int | None = None,
         top_p: float | None = None,
         **marking: Any,
@@ -177,7 +177,9 @@ class Watermark:
         """For transformers' `generate`. Give it the temperature, top-k and top-p that you give `generate`."""
         from dlm_wm.integrations.autoregressive import MarkingProcessor, Processors
 
-        sampling = Sampling(top_k=0).updated(temperature=temperature, top_k=top_k, top_p=top_p)
+        sampling = Sampling(top_k=0, temperature=self.profile.sampling.temperature).updated(
+            temperature=temperature, top_k=top_k, top_p=top_p
+        )
         how = Marking.of(policy, marking)
         return Processors([MarkingProcessor(self.fingerprint, self._identities(identity), how, sampling)])
 
@@ -245,11 +247,14 @@ class Watermark:
             )
         return mask_id
 
-    def _hook(self, identities: list[int], marking: Marking, mask_id: int | None, temperature: float) -> DreamHook:
+    def _hook(
+        self, identities: list[int], marking: Marking, mask_id: int | None, temperature: float | None
+    ) -> DreamHook:
         from dlm_wm.integrations.dream import DreamHook
 
         mask_id = self._mask_id(self.profile) if mask_id is None else mask_id
         check_integer("mask_id", mask_id, 0)
+        temperature = self.profile.sampling.temperature if temperature is None else temperature
         return DreamHook(self.fingerprint, identities, marking, mask_id, temperature)
 
     def _load(self, model: Any, profile: Profile, device: str | None, dtype: Any, trust_remote_code: bool) -> Model:
@@ -274,7 +279,8 @@ class Watermark:
         if warn and not all(verified):
             warnings.warn(
                 f"The identity cannot be read back from {verified.count(False)} of {len(texts)} texts: they are too "
-                "short or too predictable. Write more tokens, or raise the temperature or the strength.",
+                "short or too predictable. Code, numbers and copied text carry nothing. Write more tokens, or "
+                "lower the floor.",
                 WatermarkWarning,
                 stacklevel=3,
             )

@@ -14,15 +14,15 @@ import transformers
 from dlm_wm import Watermark, WatermarkError, WatermarkWarning
 from dlm_wm.scheme.key import Key
 from tests.loops import blank, like_llada, with_hook
-from tests.synthetic import EOS, GPT2, MASK, PAD, ROBERTA, WIDTH, Toy, human_words, key, marked_ids, marked_text, words
+from tests.synthetic import EOS, GPT2, MASK, PAD, ROBERTA, WIDTH, Toy, human_words, key, marked_ids, marked_text
 
 pytestmark = pytest.mark.compat
 PROMPT = torch.tensor([[0, 713]])
-QUICK = {"length": 48, "tokens_per_step": 4, "strength": 2, "seed": 0}
+QUICK = {"length": 64, "tokens_per_step": 4, "strength": 9, "seed": 0}
 
 
 def test_logits_wider_than_the_tokenizer_and_ids_beyond_it(wm):
-    tokens = like_llada(wm.wrap(Toy(width=WIDTH + 99), 1, strength=2), PROMPT)[0].tolist()
+    tokens = like_llada(wm.wrap(Toy(width=WIDTH + 99), 1, strength=9), PROMPT, 64, 8)[0].tolist()
     assert wm.detect([each for token in tokens for each in (token, WIDTH + 5)]).identity == 1
     assert wm.generate("This", 1, model=Toy(width=WIDTH + 99), **QUICK).verified
 
@@ -54,32 +54,24 @@ def test_verified_speaks_of_the_text_not_of_the_generated_tokens(wm):
     model.tokens = torch.tensor([vocabulary.encode(letter)[0] for letter in "abcdeghilmnoprstu"])  # they will merge
     model.tokens, model.scores = model.tokens.expand(1024, -1), torch.zeros(1024, len(model.tokens))
     with pytest.warns(WatermarkWarning):
-        result = wm.generate("This", 1, model=model, length=64, strength=9, repeat_penalty=0, seed=0)
+        result = wm.generate("This", 1, model=model, length=64, strength=9, protect=False, repeat_penalty=0, seed=0)
     assert wm.detect(result.tokens, identity=1).evidence > wm.detect(result.text, identity=1).evidence + 15
     assert not result.verified
 
 
 @pytest.mark.parametrize("temperature", [0.5, 2.0])
 def test_the_strength_is_the_one_asked_for_after_temperature_and_top_k(wm, temperature):
-    scores = torch.full((1, WIDTH), -30.0).index_fill(1, torch.as_tensor(words(wm)[:900]), 0.0)
-    first, second = marked_ids(wm, 1, 2, rate=1)
-    scores = scores + torch.randn(WIDTH, generator=torch.Generator().manual_seed(0))
-    demanded = torch.as_tensor(
-        words(wm)[wm.fingerprint.colors(wm.fingerprint.classes(words(wm))) == _color(wm, second)]
-    )
-    scores[0, demanded] -= 1
-    processor = wm.logits_processor(1, strength=0.5, temperature=temperature, top_k=400)
-    cut = scores.masked_fill(scores < scores.topk(400).values.min(), -torch.inf)
-    before, after = (
-        (each / temperature).softmax(-1)[0, demanded].sum()
-        for each in (cut, processor(torch.tensor([[first]]), scores))
-    )
-    assert 0 < before < 1 / 32
-    assert float(after) == pytest.approx(float(before) * (0.5 * 32 + 0.5), rel=1e-3)
+    (first, second), failing = marked_ids(wm, 1, 2, rate=1), marked_ids(wm, 1, 2, rate=0)[1]
+    scores = torch.full((1, WIDTH), -30.0).index_put((torch.tensor(0), torch.tensor([second, failing])), torch.ones(2))
+    scores[0, second] = 0
 
+    def odds(top_k):
+        processor = wm.logits_processor(1, strength=1, temperature=temperature, top_k=top_k, protect=False, salt=0)
+        shares = (processor(torch.tensor([[first]]), scores) / temperature).softmax(-1)[0]
+        return float(shares[second] / shares[failing])
 
-def _color(wm, token):
-    return wm.fingerprint.colors(wm.fingerprint.classes(torch.tensor([token]).numpy()))[0]
+    assert odds(2) == pytest.approx(math.exp(-1 / temperature) * wm.key.layout.colors, rel=1e-3)
+    assert odds(1) == 0
 
 
 def test_the_samplers_random_numbers_are_left_alone(wm):
@@ -100,7 +92,7 @@ def test_settings_that_embed_nothing_are_not_accepted_silently(wm):
 
 
 def test_bfloat16_logits_and_a_detector_with_no_memory(wm):
-    tokens, _ = with_hook(Toy(dtype=torch.bfloat16), wm.hook(1, strength=2), PROMPT, temperature=0)
+    tokens, _ = with_hook(Toy(dtype=torch.bfloat16), wm.hook(1, strength=9), PROMPT, 64, 8, temperature=0)
     detector = wm.detector()
     first = detector(tokens[0]), detector(human_words(100))
     assert first[0].identity == 1
@@ -151,13 +143,15 @@ def test_a_row_with_no_masks_left(wm):
     assert torch.equal(wm.hook(1).bias(canvas[:1], logits[:1]), logits[:1])
 
 
-def test_end_of_text_and_newlines_do_not_flood_the_canvas(wm):
-    canvas, blanks = blank(PROMPT, 8), torch.tensor([EOS, 50118])
-    logits = Toy()(canvas).logits.index_fill(2, blanks, 3.0)
-    biased = wm.hook(1, strength=5).bias(canvas, logits)
-    assert torch.allclose(biased.softmax(-1)[..., blanks], logits.softmax(-1)[..., blanks], rtol=1e-3)
-    certain = logits.index_fill(2, blanks[:1], 1e4)
-    assert math.isfinite(wm.hook(1).bias(canvas, certain).sum())
+@pytest.mark.parametrize("temperature", [0, 1])
+def test_end_of_text_and_newlines_do_not_flood_the_canvas(wm, temperature):
+    canvas, blanks = blank(PROMPT, 64), torch.tensor([EOS, 50118])
+    logits = Toy()(canvas).logits
+    logits[..., blanks] = logits.amax(-1, keepdim=True) - 0.1
+    biased = wm.hook(1, strength=5, temperature=temperature).bias(canvas, logits)
+    assert (biased.softmax(-1)[..., blanks] <= logits.softmax(-1)[..., blanks] * 1.001).all()
+    assert not torch.isin(biased.argmax(-1), blanks).any()
+    assert math.isfinite(wm.hook(1).bias(canvas, logits.index_fill(2, blanks[:1], 1e4)).sum())
 
 
 def test_the_mask_token_typed_into_a_prompt_stays_text(wm):
@@ -168,7 +162,7 @@ def test_the_mask_token_typed_into_a_prompt_stays_text(wm):
             seen.append(wm.fingerprint.vocabulary.decode(input_ids[0].tolist()))
             return super().forward(input_ids)
 
-    assert len(wm.generate("Say <mask> now", 1, model=Watching(), **QUICK).tokens) == 48
+    assert len(wm.generate("Say <mask> now", 1, model=Watching(), **QUICK).tokens) == 64
     assert all("<mask> now" in canvas for canvas in seen)
 
 

@@ -6,7 +6,7 @@ import torch
 from transformers import AutoTokenizer
 
 from dlm_wm import Watermark, WatermarkError
-from dlm_wm.embed.drawing import truncate
+from dlm_wm.embed.logits import truncate
 from dlm_wm.embed.policies import POLICIES
 from dlm_wm.generation.prompts import encode_prompt
 from dlm_wm.scheme.profiles import find_profile, shipped

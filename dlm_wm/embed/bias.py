@@ -1,158 +1,162 @@
-"""From the logits of masked positions to biased logits."""
+"""The one path from logits to biased logits. It keeps no state, and with context 1 it copies nothing to the host."""
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from einops import rearrange
 
-from dlm_wm.embed.constraints import Constraints, Demands, at, token_table
-from dlm_wm.embed.coupling import Side, couple, couple_chain
-from dlm_wm.embed.policies import State
-from dlm_wm.errors import WatermarkError
+from dlm_wm.embed import pacing
+from dlm_wm.embed.confidence import steadied
+from dlm_wm.embed.constraints import Constraints, PairSet, at, joined
+from dlm_wm.embed.logits import best, depth_of
+from dlm_wm.embed.marking import Marking
+from dlm_wm.embed.protection import protected
+from dlm_wm.embed.tables import UNDECIDED, demands, tables_of
 from dlm_wm.scheme.fingerprint import Fingerprint
 
-_FLOOR = 1e-9  # keeps logits finite: guidance subtracts them from each other
-_CPU_CHUNK = 1 << 20  # logits handled at once, so that the passes over them stay in cache
-_CANDIDATES = 48  # tokens hashed at each position with context 2
+CANDIDATES = 32
+_SWEEPS = 2  # masked neighbors have settled on each other by then
+_TRUST = 1.0
+_DEFENCE = 12.0  # nats by which a defended token leads, so that no draw replaces it
 
 
 @dataclass(frozen=True)
-class Targets:
-    """The n masked positions to bias, in row-major order, and the canvas around them."""
+class Embedder:
+    fingerprint: Fingerprint
+    marking: Marking
 
-    rows: np.ndarray
-    columns: np.ndarray
-    constraints: Constraints
-    written: np.ndarray  # (batch, length): the positions that belong to the output
-    strengths: np.ndarray  # (batch, fragments)
-    penalties: np.ndarray  # (batch,): for repeating a pair
+    @torch.no_grad()
+    def __call__(
+        self,
+        logits: torch.Tensor,
+        canvas: torch.Tensor,
+        written: torch.Tensor,
+        values: torch.Tensor,
+        rows: torch.Tensor,
+        columns: torch.Tensor,
+        index: torch.Tensor | None = None,
+        temperature: float | torch.Tensor = 0.0,
+        threshold: float | None = None,
+    ) -> torch.Tensor:
+        """Bias n positions in place. Returns (n,): which of them are protected, and so were left as they were.
 
-    def of(self, values: np.ndarray) -> np.ndarray:
-        return values[self.rows, self.columns]
+        logits: (any, vocabulary), not yet divided by the temperature. The rows `index` (n,), or all, are those of the
+            positions canvas[rows, columns].
+        canvas: (batch, length), prompt and output, with PADDING and UNDECIDED. A position of the output that already
+            has a token is not steered: its token is defended against an edit that would cost a pair.
+        written: (batch, length), which positions are output.
+        values: (batch, fragments), from `values_for`.
+        temperature: one, or (batch,). 0 is greedy.
+        threshold: the least confidence at which the loop commits a token out of turn, if it does.
+        """
+        marking, device = self.marking, logits.device
+        if marking.off or not len(rows):
+            return torch.zeros_like(rows, dtype=torch.bool)
+        tables = tables_of(self.fingerprint, device)
+        tables.check_width(logits.shape[1])
+        index = torch.arange(len(rows), device=device) if index is None else index
+        heat = temperature + torch.zeros(len(canvas), device=device)
 
+        scores, tokens = best(logits, index, CANDIDATES)
+        plain, classes, own = scores.float(), tables.classes(tokens), canvas[rows, columns][:, None]
+        # A line break or end of text that the model wants is never traded for a word, nor a word for one.
+        movable = (plain >= plain[:, :1] - depth_of(marking.floor)) & (plain > -torch.inf) & (classes >= 0)
+        output = written[rows, columns][:, None]
+        movable &= movable[:, :1] & output
+        spared = torch.zeros_like(rows, dtype=torch.bool)
+        if marking.protect:
+            draft = canvas.index_put((rows, columns), torch.where(output, tokens[:, :1], own)[:, 0])
+            spared = protected(tables, draft, written)[rows, columns]
+            movable &= ~spared[:, None] & ~tables.traits.exact[tables.rows(tokens)]
 
-class Bias:
-    """Sums each position's probabilities by (color, demand), couples the sums, and looks each token's bias up."""
-
-    def __init__(self, fingerprint: Fingerprint, demands: list[Demands]) -> None:
-        self.fingerprint, self.demands, self.colors = fingerprint, demands, fingerprint.layout.colors
-        self._cells: dict[tuple[Demands, int, torch.device], torch.Tensor] = {}
-
-    def __call__(self, logits: torch.Tensor, index: torch.Tensor, targets: Targets, temperature: float) -> None:
-        """Bias the rows `index` of logits (rows, vocabulary) in place. They are not yet divided by the temperature."""
-        temperature = temperature or 1.0  # greedy loops take the argmax of the coupling at temperature 1
-        owners, tokens = (torch.as_tensor(each, device=logits.device) for each in self._repeats(targets))
-        chunks = self._chunks(logits, targets.rows)
-
-        penalties = torch.as_tensor(targets.penalties[targets.rows], dtype=torch.float32, device=logits.device)
-
-        def set_repeats(values: torch.Tensor, part: slice, to: torch.Tensor) -> torch.Tensor:
-            inside = (owners >= part.start) & (owners < part.stop)
-            values[owners[inside] - part.start, tokens[inside]] = to[owners[inside]]
-            return values
-
-        sums = torch.zeros(len(index), self.colors**2 + 1, device=logits.device)
-        for part, cells in chunks:
-            scaled = logits.index_select(0, index[part]).float()
-            probabilities = (scaled if temperature == 1 else scaled.div_(temperature)).softmax(-1)
-            sums[part].scatter_add_(1, cells.expand_as(scaled), set_repeats(probabilities, part, penalties * 0))
-
-        tables = rearrange(sums[:, :-1].nan_to_num(0), "n (color demand) -> n color demand", color=self.colors)
-        factors = self.weigh(tables, *self._sides(targets, logits.device))
-        shifts = torch.nn.functional.pad(factors.flatten(1).clamp_min(_FLOOR).log() * temperature, (0, 1))
-        for part, cells in chunks:
-            by_token = set_repeats(shifts[part].index_select(1, cells), part, -penalties)
-            logits.index_add_(0, index[part], by_token.to(logits.dtype))
-        if self.fingerprint.layout.context == 2:
-            self._couple_contexts([logits[row] for row in index.tolist()], targets, temperature)
-
-    def weigh(self, tables: torch.Tensor, left: Side, right: Side) -> torch.Tensor:
-        return couple_chain(tables, left, right)
-
-    def _chunks(self, logits: torch.Tensor, rows: np.ndarray) -> list[tuple[slice, torch.Tensor]]:
-        """Runs of positions that share an identity, each with its tokens' cells."""
-        width = logits.shape[-1]
-        size = max(2, _CPU_CHUNK // width) if logits.device.type == "cpu" else len(rows)
-        chunks = []
-        for row, first, count in zip(*np.unique(rows, return_index=True, return_counts=True), strict=True):
-            cells = self._cells_of(self.demands[row], width, logits.device)
-            for start in range(first, first + count, size):
-                stop = int(min(start + size, first + count))
-                chunks.append((slice(start, stop), cells))
-        return chunks
-
-    def _cells_of(self, demands: Demands, width: int, device: torch.device) -> torch.Tensor:
-        if (demands, width, device) not in self._cells:
-            vocabulary = self.fingerprint.vocabulary
-            if width <= token_table(self.fingerprint).real[-1]:
-                raise WatermarkError(
-                    f"The logits cover {width} tokens, but the key's tokenizer ({vocabulary.name}) has "
-                    f"{vocabulary.size}: they do not match. Make a key for this model."
-                )
-            cells = np.full(width, self.colors**2)  # ids beyond the tokenizer are dummy tokens
-            cells[: vocabulary.size] = demands.cells[:width]
-            self._cells[demands, width, device] = torch.as_tensor(cells, device=device)
-        return self._cells[demands, width, device]
-
-    def _sides(self, targets: Targets, device: torch.device) -> tuple[Side, Side]:
-        canvas = targets.constraints
-        chained = self.fingerprint.layout.context == 1
-        index = np.full_like(canvas.classes, -1)
-        if chained:
-            index[targets.rows, targets.columns] = np.arange(len(targets.rows))
-
-        def side(known: np.ndarray, neighbor: np.ndarray, strength: np.ndarray) -> Side:
-            return Side(
-                torch.as_tensor(known[:, None] == np.arange(self.colors), dtype=torch.float32, device=device),
-                torch.as_tensor(targets.of(at(index, neighbor, -1)), device=device),
-                torch.as_tensor(strength[:, None], dtype=torch.float32, device=device),
-            )
-
-        # Only a known predecessor tells which fragment a pair will speak for.
-        fragment, average = targets.of(canvas.fragment), targets.strengths.mean(axis=1)[targets.rows]
-        left_strength = np.where(fragment >= 0, targets.strengths[targets.rows, fragment], average)
-        next_color = targets.of(at(canvas.color, canvas.following if chained else index, -1))
-        return (
-            side(targets.of(canvas.demand), canvas.previous, left_strength),
-            side(next_color, canvas.following, average),
+        scale = torch.where(heat > 0, heat, 1.0)[rows, None]
+        sides = _Sides(self, canvas, written, values, rows, columns, classes, heat)
+        biased = plain + sides.rewards(plain, movable & (own == UNDECIDED), heat.clamp_min(1)[rows, None])
+        if threshold is not None and threshold < 1:
+            changed = (biased != plain).any(1, keepdim=True)
+            biased = torch.where(changed, steadied(plain / scale, biased / scale, movable, threshold) * scale, plain)
+        defended = (
+            movable & (tokens == own) & (sides.held > 0) & ((sides.held > sides.held[:, :1]) | (own == tokens[:, :1]))
         )
+        biased = torch.where(defended, plain[:, :1] + _DEFENCE * scale.clamp_min(1), biased)
+        logits[index[:, None], tokens] = torch.where(movable, biased.to(logits.dtype), scores)
+        return spared
 
-    def _repeats(self, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
-        """The (position, token)s that would repeat a pair of the output: a reward would add loops, not evidence."""
-        canvas = targets.constraints
-        next_class = at(canvas.classes, canvas.following, -1)
-        owners, classes = [], []
-        for row in np.unique(targets.rows):
-            closed = targets.written[row] & (canvas.left[row] != State.OPEN)
-            first, second = canvas.context[row, closed], canvas.classes[row, closed]
-            positions = np.flatnonzero(targets.rows == row)
-            sides = [(canvas.context, first, second)]
-            if self.fingerprint.layout.context == 1:
-                sides.append((next_class, second, first))
-            for neighbors, shared, repeated in sides:
-                position, pair = np.nonzero(neighbors[row, targets.columns[positions], None] == shared)
-                owners.append(positions[position])
-                classes.append(repeated[pair])
-        return token_table(self.fingerprint).members(np.concatenate(owners), np.concatenate(classes))
 
-    def _couple_contexts(self, rows: list[torch.Tensor], targets: Targets, temperature: float) -> None:
-        """With context 2, bias the likeliest tokens in place by the two pairs whose context they would be part of."""
-        canvas, join = targets.constraints, self.fingerprint.join
-        after = at(canvas.following, canvas.following, -1)
-        before, following = (targets.of(at(canvas.classes, side, -1)) for side in (canvas.previous, canvas.following))
-        for partner, successor, leads in ((before, canvas.following, False), (following, after, True)):
-            wanted = targets.of(at(canvas.color, successor, -1))
-            for position in np.flatnonzero((partner >= 0) & (wanted >= 0)):
-                row, logits = targets.rows[position], rows[position]
-                scores, tokens = logits.topk(min(_CANDIDATES, logits.shape[-1]))
-                classes = self.fingerprint.classes(tokens.cpu().numpy())
-                real = torch.as_tensor(classes >= 0, device=logits.device)
-                scores, tokens, classes = scores[real].float(), tokens[real], classes[classes >= 0]
-                contexts = join(classes, partner[position]) if leads else join(partner[position], classes)
-                demand = torch.as_tensor(self.demands[row](contexts)[0], device=logits.device)
-                mass = scores.new_zeros(self.colors).index_add_(0, demand, (scores / temperature).softmax(0))
-                goal = torch.eye(self.colors, device=logits.device)[wanted[position]]
-                factor = couple(mass.nan_to_num(0), goal, scores.new_tensor(targets.strengths[row].mean()))
-                shifted = scores + factor.clamp_min(_FLOOR).log()[demand] * temperature
-                logits[tokens] = shifted.to(logits.dtype)
+class _Sides:
+    """The pairs that each candidate (n, candidates) would take part in, and what they would earn."""
+
+    def __init__(
+        self,
+        embedder: Embedder,
+        canvas: torch.Tensor,
+        written: torch.Tensor,
+        values: torch.Tensor,
+        rows: torch.Tensor,
+        columns: torch.Tensor,
+        classes: torch.Tensor,
+        temperature: torch.Tensor,
+    ) -> None:
+        fingerprint, layout = embedder.fingerprint, embedder.fingerprint.layout
+        tables, state = tables_of(fingerprint, canvas.device), Constraints.of(fingerprint, canvas, values)
+        everywhere = torch.arange(canvas.shape[1], device=canvas.device).expand_as(canvas)
+
+        def here(of: torch.Tensor) -> torch.Tensor:
+            return of[rows, columns][:, None]
+
+        def there(of: torch.Tensor, column: torch.Tensor, missing: int = -1) -> torch.Tensor:
+            return of[rows[:, None], column].masked_fill(column < 0, missing)
+
+        # The detector never sees the prompt, so a pair that begins in it is no evidence.
+        counted = written & state.closed & at(written, state.previous, False)
+        known = PairSet(state.context, state.classes, counted, tables.size)
+        fresh = known.first(state.context, state.classes) == everywhere
+        deltas = pacing.deltas(layout, embedder.marking, state, counted, fresh, temperature)[rows]
+
+        def new(context: torch.Tensor, successor: torch.Tensor, column: torch.Tensor) -> torch.Tensor:
+            """A pair that is already in the text earns nothing. Nor is it punished: repetition is often right."""
+            first = known.first(context, successor, rows)
+            return (first < 0) | (first == column)
+
+        previous, following, self._colors = here(state.previous), here(state.following), layout.colors
+        self._color, fragment = tables.color[classes], here(state.fragment)
+        self._left_delta = torch.where(fragment >= 0, deltas.gather(1, fragment.clamp_min(0)), deltas.mean(1, True))
+        held = (self._color == here(state.demand)) & new(here(state.context), classes, columns[:, None])
+        self.held, self._certain = held.long(), held * self._left_delta
+
+        # The contexts that a candidate would be part of, each with the column of the token that it makes demands on.
+        ahead = [(classes.clamp_min(-1), following)]
+        if layout.context == 2:
+            ahead = [
+                (joined(fingerprint, classes, there(state.classes, following)), there(state.following, following)),
+                (joined(fingerprint, there(state.classes, previous), classes), following),
+            ]
+        for context, column in ahead:
+            self._demand, fragment = demands(fingerprint, context, values[rows])
+            self._right_delta = deltas.gather(1, fragment.clamp_min(0)) * (self._demand >= 0)
+            held = (self._demand >= 0) & (self._demand == there(state.color, column))
+            held &= new(context, there(state.classes, column), column) & there(written, column, False)
+            self.held, self._certain = self.held + held, self._certain + held * self._right_delta
+
+        # Which of the n positions each masked neighbor is, or -1.
+        order = torch.arange(len(rows), device=rows.device).masked_fill(here(canvas)[:, 0] != UNDECIDED, -1)
+        place = torch.full_like(canvas, -1).index_put_((rows, columns), order)
+        self._before, self._after = there(place, previous), there(place, following)
+
+    def rewards(self, plain: torch.Tensor, movable: torch.Tensor, scale: torch.Tensor) -> torch.Tensor:
+        """δ for each pair that holds. Against a masked neighbor, δ times the chance that the pair will hold."""
+        rewards = self._certain * movable
+        for _ in range(_SWEEPS):
+            shares = ((plain + rewards) / scale).softmax(1).nan_to_num(0)
+            from_left = self._chance(shares, self._demand, self._before, self._color) * self._left_delta
+            from_right = self._chance(shares, self._color, self._after, self._demand) * self._right_delta
+            rewards = (self._certain + _TRUST * (from_left + from_right)) * movable
+        return rewards
+
+    def _chance(
+        self, shares: torch.Tensor, theirs: torch.Tensor, neighbor: torch.Tensor, ours: torch.Tensor
+    ) -> torch.Tensor:
+        """The share of the neighbor's candidates whose color (or demand) equals each of our demands (or colors)."""
+        by_color = shares.new_zeros(len(shares), self._colors).scatter_add_(
+            1, theirs.clamp_min(0), shares * (theirs >= 0)
+        )
+        return by_color[neighbor, ours] * (neighbor >= 0)

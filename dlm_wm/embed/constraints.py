@@ -1,126 +1,89 @@
-"""Which pairs of a canvas hold, fail or are still open."""
+"""Which pairs of a canvas hold, fail or are still open. Nothing here leaves the canvas's device."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from weakref import WeakKeyDictionary
 
-import numpy as np
+import torch
 
 from dlm_wm.embed.policies import State
+from dlm_wm.embed.tables import demands, tables_of
 from dlm_wm.scheme.fingerprint import Fingerprint
-from dlm_wm.scheme.identity import to_fragments
 from dlm_wm.scheme.vocabulary import DUMMY
 
-MASKED = -2
 
-
-class TokenTable:
-    """What a key says about every token, whatever the identity. It is built once for each key."""
-
-    def __init__(self, fingerprint: Fingerprint) -> None:
-        classes = fingerprint.classes(np.arange(fingerprint.vocabulary.size))
-        self.real = np.flatnonzero(classes != DUMMY)
-        self.distinct, self.slot = np.unique(classes[self.real], return_inverse=True)
-        self.color = np.zeros(len(classes), np.int64)
-        self.color[self.real] = fingerprint.colors(classes[self.real])
-        self.points = fingerprint.points(self.distinct) if fingerprint.layout.context == 1 else None
-        self.fragment = self.by_token(self.points.fragment if self.points else self.distinct * 0)
-        self._by_class = np.argsort(classes, kind="stable")
-        self._starts = np.searchsorted(classes[self._by_class], np.arange(len(classes) + 1))
-
-    def by_token(self, by_class: np.ndarray) -> np.ndarray:
-        values = np.zeros(len(self.color), np.int64)
-        values[self.real] = by_class[self.slot]
-        return values
-
-    def members(self, owners: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Every token of each class, beside that class's owner."""
-        counts = self._starts[classes + 1] - self._starts[classes]
-        offsets = np.repeat(self._starts[classes] - (np.cumsum(counts) - counts), counts)
-        return np.repeat(owners, counts), self._by_class[offsets + np.arange(counts.sum())]
-
-
-_tables: WeakKeyDictionary[Fingerprint, TokenTable] = WeakKeyDictionary()
-
-
-def token_table(fingerprint: Fingerprint) -> TokenTable:
-    if fingerprint not in _tables:
-        _tables[fingerprint] = TokenTable(fingerprint)
-    return _tables[fingerprint]
-
-
-class Demands:
-    """What each context demands under one identity."""
-
-    def __init__(self, fingerprint: Fingerprint, identity: int) -> None:
-        self._fingerprint, self._table = fingerprint, token_table(fingerprint)
-        self._values = to_fragments(fingerprint.key, [identity])[0]
-        points = self._table.points
-        # With context 2 a token has no demand of its own, and all count as demanding color 0.
-        self.of_token = self._table.by_token(points.demands(self._values) if points else self._table.distinct * 0)
-
-    @cached_property
-    def cells(self) -> np.ndarray:
-        """Each token's place in the (color, demand) table. Dummy tokens get the cell after its end."""
-        table, colors = self._table, self._fingerprint.layout.colors
-        cells = np.full(len(table.color), colors * colors)
-        cells[table.real] = (table.color * colors + self.of_token)[table.real]
-        return cells
-
-    def __call__(self, contexts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The demanded color and the fragment of each context."""
-        if self._table.points:
-            return self.of_token[contexts], self._table.fragment[contexts]
-        points = self._fingerprint.points(contexts)
-        return points.demands(self._values), points.fragment
-
-
-def at(values: np.ndarray, columns: np.ndarray, missing: int) -> np.ndarray:
+def at(values: torch.Tensor, columns: torch.Tensor, missing: int) -> torch.Tensor:
     """values[row, columns[row, i]], and `missing` where the column is -1."""
-    return np.where(columns >= 0, np.take_along_axis(values, columns, axis=1), missing)
+    return values.gather(1, columns.clamp_min(0)).masked_fill(columns < 0, missing)
+
+
+def latest(flags: torch.Tensor) -> torch.Tensor:
+    """The column of the last flag up to and including each position, or -1."""
+    return torch.where(flags, torch.arange(flags.shape[1], device=flags.device), -1).cummax(1).values
+
+
+def neighbors(classes: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """The columns before and after each position, reaching across dummy tokens."""
+    present = classes != DUMMY
+    both = torch.nn.functional.pad(latest(torch.cat([present, present.flip(1)])), (1, 0), value=-1)[:, :-1]
+    previous, mirrored = both[: len(classes)], both[len(classes) :].flip(1)
+    return previous, torch.where(mirrored >= 0, classes.shape[1] - 1 - mirrored, -1)
+
+
+def joined(fingerprint: Fingerprint, first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
+    """The context of two tokens, or -1 while either is not known."""
+    return torch.where((first >= 0) & (second >= 0), first * fingerprint.vocabulary.size + second, -1)
+
+
+class PairSet:
+    """For each row, the (context, class) pairs at the positions `among`."""
+
+    def __init__(self, context: torch.Tensor, classes: torch.Tensor, among: torch.Tensor, size: int) -> None:
+        self._size = size
+        self._keys, self._columns = self._key(context, classes).masked_fill(~among, -1).sort(dim=1, stable=True)
+
+    def first(self, context: torch.Tensor, classes: torch.Tensor, rows: torch.Tensor | None = None) -> torch.Tensor:
+        """The column at which each pair (n, m) first stands in its row, or -1. `rows` (n,) names that row."""
+        keys, columns = (self._keys, self._columns) if rows is None else (self._keys[rows], self._columns[rows])
+        wanted = self._key(context, classes)
+        slot = torch.searchsorted(keys, wanted).clamp_max(keys.shape[1] - 1)
+        return torch.where((keys.gather(1, slot) == wanted) & (wanted >= 0), columns.gather(1, slot), -1)
+
+    def _key(self, context: torch.Tensor, classes: torch.Tensor) -> torch.Tensor:
+        return torch.where((context >= 0) & (classes >= 0), context * self._size + classes, -1)
 
 
 @dataclass(frozen=True)
 class Constraints:
-    """A canvas as the watermark sees it. Every array is (batch, length), with -1 for "none" or "not known yet"."""
+    """A canvas as the watermark sees it. Every tensor is (batch, length), with -1 for "none" or "not known yet"."""
 
-    classes: np.ndarray  # also DUMMY or MASKED
-    previous: np.ndarray  # the neighbors' columns, reaching across dummy tokens
-    following: np.ndarray
-    color: np.ndarray
-    context: np.ndarray  # what precedes the position,
-    demand: np.ndarray  # the color that it demands,
-    fragment: np.ndarray  # and the fragment that it speaks for
-    left: np.ndarray  # State
-    right: np.ndarray
+    classes: torch.Tensor  # also DUMMY or UNDECIDED
+    previous: torch.Tensor  # the neighbors' columns
+    following: torch.Tensor
+    color: torch.Tensor
+    context: torch.Tensor  # what precedes the position,
+    demand: torch.Tensor  # the color that it demands,
+    fragment: torch.Tensor  # and the fragment that it speaks for
 
     @classmethod
-    def of(cls, fingerprint: Fingerprint, demands: list[Demands], classes: np.ndarray) -> "Constraints":
-        length = classes.shape[1]
-        previous = _nearest_before(classes != DUMMY)
-        mirrored = _nearest_before(classes[:, ::-1] != DUMMY)[:, ::-1]
-        following = np.where(mirrored >= 0, length - 1 - mirrored, -1)
-
-        context = np.maximum(at(classes, previous, -1), -1)
+    def of(cls, fingerprint: Fingerprint, canvas: torch.Tensor, values: torch.Tensor) -> "Constraints":
+        tables = tables_of(fingerprint, canvas.device)
+        classes = tables.classes(canvas)
+        previous, following = neighbors(classes)
+        context = at(classes, previous, -1).clamp_min(-1)
         if fingerprint.layout.context == 2:
-            earlier = at(context, previous, -1)
-            context = np.where((context >= 0) & (earlier >= 0), fingerprint.join(earlier, context), -1)
-        context[classes == DUMMY] = -1
-        demand, fragment = np.full_like(classes, -1), np.full_like(classes, -1)
-        for row, known in enumerate(context >= 0):
-            demand[row, known], fragment[row, known] = demands[row](context[row, known])
-
-        color = np.where(classes >= 0, token_table(fingerprint).color[np.maximum(classes, 0)], -1)
-        left = np.where((color >= 0) & (demand >= 0), np.where(color == demand, State.HOLDS, State.FAILS), State.OPEN)
-        right = np.where(classes >= 0, at(left, following, State.OPEN), State.OPEN)
-        return cls(classes, previous, following, color, context, demand, fragment, left, right)
+            context = joined(fingerprint, at(context, previous, -1), context)
+        context = context.masked_fill(classes == DUMMY, -1)
+        color = tables.color[classes].masked_fill(classes < 0, -1)
+        return cls(classes, previous, following, color, context, *demands(fingerprint, context, values))
 
     @property
-    def holding(self) -> np.ndarray:
-        """How many of each token's two sides hold."""
-        return (self.left == State.HOLDS).astype(int) + (self.right == State.HOLDS)
+    def closed(self) -> torch.Tensor:
+        """Whether the pair that ends at each position is known."""
+        return (self.color >= 0) & (self.demand >= 0)
 
+    @property
+    def left(self) -> torch.Tensor:
+        return torch.where(self.closed, torch.where(self.color == self.demand, State.HOLDS, State.FAILS), State.OPEN)
 
-def _nearest_before(present: np.ndarray) -> np.ndarray:
-    latest = np.maximum.accumulate(np.where(present, np.arange(present.shape[1]), -1), axis=1)
-    return np.concatenate([np.full((len(present), 1), -1), latest], axis=1)[:, :-1]
+    @property
+    def right(self) -> torch.Tensor:
+        return at(self.left, self.following, State.OPEN).masked_fill(self.classes < 0, State.OPEN)

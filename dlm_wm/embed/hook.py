@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from dlm_wm.embed.denoiser import PADDING
 from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.run import Run
+from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError, check_number
 from dlm_wm.scheme.fingerprint import Fingerprint
 
@@ -29,7 +29,8 @@ class Hook:
 
     def reset(self, rows: int | None = None) -> None:
         self._run = Run(self._fingerprint, self._identities, self.marking, self.mask_id, rows or len(self._identities))
-        self._canvas = np.zeros((len(self._run.demands), 0), int)
+        self._canvas = np.zeros((len(self._run.identities), 0), int)
+        self._logits: torch.Tensor | None = None
 
     def bias(
         self,
@@ -49,8 +50,10 @@ class Hook:
                 "(batch, length, vocabulary) and (batch, length)."
             )
         biased = logits.detach().clone(memory_format=torch.contiguous_format)
-        index = self.masks(canvas, attention_mask).flatten().nonzero()[:, 0].to(logits.device)
+        self.masks(canvas, attention_mask)
+        index = torch.as_tensor(np.flatnonzero(self._canvas == self.mask_id), device=logits.device)
         self.bias_rows(biased.flatten(0, 1), index, temperature)
+        self._logits = biased  # for `commit`, to tell whether a token that the loop rewrites is still above the floor
         return biased
 
     def masks(self, canvas: torch.Tensor, attention_mask: torch.Tensor | None = None) -> torch.Tensor:
@@ -95,7 +98,10 @@ class Hook:
         run, written = self._run, self._run.see(self._canvas)
         earned = np.minimum((written & (ids != self.mask_id)).sum(axis=1) + _CREDIT, written.sum(axis=1))
         spent = run.refusals + run.revocations + 1 > self.marking.budget * earned
-        self._canvas = run.commit(self._canvas, np.where(hidden, PADDING, offered), block, final | spent)
+        wanted, logits, self._logits = np.where(hidden, PADDING, offered), self._logits, None
+        if logits is not None and logits.shape[:2] == ids.shape:
+            wanted = run.without_harmful_edits(self._canvas, wanted, logits)
+        self._canvas = run.commit(self._canvas, wanted, block, final | spent)
         return torch.as_tensor(np.where(hidden, offered, self._canvas), dtype=canvas.dtype, device=canvas.device)
 
     @property

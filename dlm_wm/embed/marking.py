@@ -9,6 +9,7 @@ from dlm_wm.errors import WatermarkError, WatermarkWarning, check_choice, check_
 
 DEFAULT_POLICY = "none"
 DEFAULT_PACE = 0.75
+DEFAULT_FLOOR = 0.02
 DEFAULT_PATIENCE = 2
 DEFAULT_BUDGET = 0.5
 READABLE = 50  # bits of evidence beyond the identity's own at which it is safely in
@@ -22,6 +23,10 @@ class Marking:
     pace: float = DEFAULT_PACE  # bits of evidence a token to aim for
     patience: int = DEFAULT_PATIENCE
     budget: float = DEFAULT_BUDGET  # extra steps, as a share of the schedule's own
+    floor: float = DEFAULT_FLOOR  # no token below this share of the best one's probability is lifted
+    protect: bool = True  # leave code, numbers, copied text and an answer's opening as the model has them
+    salt: int | None = None  # None derives it from the prompt and the identity
+    threshold: float | None = None  # the confidence at which the loop commits out of turn; None if it is not known
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, tuple(POLICIES))
@@ -30,6 +35,12 @@ class Marking:
         check_number("pace", self.pace, 0, 5, exclusive=True)
         check_integer("patience", self.patience, 0, 1000)
         check_number("budget", self.budget, 0, 1000)
+        check_number("floor", self.floor, 0, 1)
+        check_choice("protect", self.protect, (False, True))
+        if self.salt is not None:
+            check_integer("salt", self.salt, 0)
+        if self.threshold is not None:
+            check_number("threshold", self.threshold, 0, 1)
         if self.off:
             warnings.warn("Strength 0 turns the bias off: the text will carry no mark.", WatermarkWarning, stacklevel=5)
 

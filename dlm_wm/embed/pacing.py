@@ -1,65 +1,65 @@
-"""A strength for each fragment that follows its evidence: it rises for one that lags, and eases off for one ahead."""
+"""δ for each fragment, following its evidence: it rises for one that lags, and eases off for one that is ahead."""
+
+import math
+from functools import lru_cache
 
 import numpy as np
+import torch
 
 from dlm_wm.embed.constraints import Constraints
-from dlm_wm.embed.marking import READABLE
-from dlm_wm.embed.policies import State
+from dlm_wm.embed.logits import depth_of
+from dlm_wm.embed.marking import Marking
 from dlm_wm.scheme.layout import Layout
 
-ON_PACE = 1.5  # the strength, for each bit a token of pace, of a text that is neither ahead nor behind
-ONE_SIDED = 1.6  # times as strong with no right neighbor and no choice of position to help
-STRONGEST = 5.0
+# Bits of lag that add a nat to δ. It is about the spread of a text's evidence by chance, so luck moves δ little.
+BITS_A_NAT = 15.0
 HEAD_START = 10.0  # bits to be ahead by, for a text that ends early or is cut
-DOUBLING = 20.0  # bits by which the text lags, or a fragment trails the others, when its strength has doubled
-COLD = 0.7  # below this temperature a distribution leaves the coupling nothing to move, so it couples at 1
-LOOP = 16  # a text is in a loop if over half of this many latest pairs are repeats
-MEMORY = 64  # pairs a fragment: a strong opening does not excuse the rest of a long text
+EVENNESS = 2.0  # times as much for trailing the other fragments: naming an identity waits for the weak ones
+MEMORY = 64  # pairs a fragment, which are enough to read it: a strong opening does not excuse the rest of a long text
+# Under argmax, δ is the most regret that one pair can cost, and the pairs near the floor are the dearest. They are
+# bought only for a text that is falling short of SCANT bits a pair, at which 300 tokens would not name an identity.
+THRIFT = 0.75  # of the floor's depth
+SCANT = 0.35
+DEEPEST = 8.0  # nats that stand in for the depth of a floor of 0
+SAMPLING = 8.0  # more nats for each degree of temperature: a draw must outweigh all other tokens, not just the best
 
 
-def paced_strengths(
-    layout: Layout, pace: float, constraints: Constraints, written: np.ndarray, cold: bool
-) -> np.ndarray:
-    """(batch, fragments). `written` marks the positions that belong to the output."""
-    count, chance = len(layout.widths), 1 / layout.colors
-    rate = hold_rate(pace, layout.colors)
-    gain, loss = np.log2(rate / chance), np.log2((1 - rate) / (1 - chance))
-    lag = np.zeros((len(written), count))
-    for row, closed in enumerate(written & (constraints.left != State.OPEN)):
-        columns = np.flatnonzero(closed)[-MEMORY * count :]
-        fresh = _first_uses(constraints, row, columns)
-        bits = np.where(constraints.left[row, fresh] == State.HOLDS, gain, loss)
-        due = (rate * gain + (1 - rate) * loss) * len(columns) / count
-        lag[row] = due - np.bincount(constraints.fragment[row, fresh], bits, count)
-    lag += lag.sum(axis=1, keepdims=True) - lag.mean(axis=1, keepdims=True)
-    # Cold sampling magnifies a bias, so there the strength must be able to fall much further.
-    weakest, strongest = min(1, pace) / (10 if cold else 1), STRONGEST * max(1, pace)
-    return np.clip(ON_PACE * pace * 2 ** np.minimum((lag + HEAD_START) / DOUBLING, 16), weakest, strongest)
+def deltas(
+    layout: Layout,
+    marking: Marking,
+    state: Constraints,
+    counted: torch.Tensor,
+    fresh: torch.Tensor,
+    temperature: torch.Tensor,
+) -> torch.Tensor:
+    """(batch, fragments), in logits. `counted` marks the output's pairs, and `fresh` those that repeat none."""
+    count, temperature = len(layout.widths), temperature[:, None]
+    if marking.strength is not None:
+        fixed = math.log1p(marking.strength * (layout.colors - 1))
+        return (fixed * torch.where(temperature > 0, temperature, 1.0)).expand(-1, count)
+
+    due, gain, loss = _worth(marking.pace, layout.colors)
+    recent = counted & (counted.flip(1).cumsum(1).flip(1) <= MEMORY * count)
+    bits = torch.where(state.color == state.demand, gain, loss) * (fresh & recent)
+    earned = bits.new_zeros(len(bits), count).scatter_add_(1, state.fragment.clamp_min(0), bits)
+    # A fragment answers for the whole text's lag, and for its own behind the others.
+    standing = earned.sum(1, keepdim=True) + EVENNESS * (earned - earned.mean(1, keepdim=True))
+    pairs = recent.sum(1, keepdim=True)
+
+    # On pace, δ is the log-odds by which pairs must hold more often than by chance.
+    delta = (gain - loss) * math.log(2) + (due * pairs + HEAD_START - standing) / BITS_A_NAT
+    depth = min(depth_of(marking.floor), DEEPEST)
+    urgent = ((SCANT * pairs + HEAD_START - standing) / BITS_A_NAT).clamp_min(0)
+    most = (THRIFT * depth * max(1.0, marking.pace) + urgent).clamp_max(2 * depth) + SAMPLING * temperature
+    return torch.minimum(delta.clamp_min(0), most) * temperature.clamp_min(1)
 
 
-def loop_penalties(layout: Layout, constraints: Constraints, written: np.ndarray) -> np.ndarray:
-    """(batch,): nats to take from a token that would repeat a pair.
-
-    Greedy and beam search fall into loops, which add no evidence. Until the identity is in, they are pushed out.
-    """
-    penalties = np.zeros(len(written))
-    for row, closed in enumerate(written & (constraints.left != State.OPEN)):
-        columns = np.flatnonzero(closed)
-        fresh = _first_uses(constraints, row, columns)
-        holding = (constraints.left[row, fresh] == State.HOLDS).sum()
-        if holding * np.log2(layout.colors) / 2 < layout.bits + READABLE:  # the pairs that fail take back about half
-            repeats = np.isin(columns[-LOOP:], fresh, invert=True).sum()
-            penalties[row] = max(0, repeats - LOOP / 2)
-    return penalties
-
-
-def _first_uses(constraints: Constraints, row: int, columns: np.ndarray) -> np.ndarray:
-    context, successor = constraints.context[row, columns], constraints.classes[row, columns]
-    return columns[np.unique(context * (1 + successor.max(initial=0)) + successor, return_index=True)[1]]
-
-
-def hold_rate(pace: float, colors: int) -> float:
-    """The share of pairs that must hold for each to give `pace` bits, or 95% if the colors cannot carry that much."""
-    rates = np.linspace(1 / colors, 0.95, 64)
-    bits = rates * np.log2(rates * colors) + (1 - rates) * np.log2((1 - rates) / (1 - 1 / colors))
-    return float(np.interp(pace, bits, rates))
+@lru_cache(maxsize=64)
+def _worth(pace: float, colors: int) -> tuple[float, float, float]:
+    """In bits: the average pair at this pace, one that holds, and one that fails. At most 95% are asked to hold."""
+    chance = 1 / colors
+    rates = np.linspace(chance, 0.95, 256)[1:]
+    gains, losses = np.log2(rates / chance), np.log2((1 - rates) / (1 - chance))
+    averages = rates * gains + (1 - rates) * losses
+    due, gain, loss = (float(np.interp(pace, averages, each)) for each in (averages, gains, losses))
+    return due, gain, loss

@@ -2,20 +2,37 @@
 
 import zlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from dlm_wm.embed import policies
-from dlm_wm.embed.bias import Bias, Targets
-from dlm_wm.embed.constraints import MASKED, Constraints, Demands, at
-from dlm_wm.embed.drawing import draw
+from dlm_wm.embed.bias import Embedder
+from dlm_wm.embed.constraints import Constraints
+from dlm_wm.embed.logits import above_floor, draw
 from dlm_wm.embed.marking import Marking
-from dlm_wm.embed.pacing import COLD, ONE_SIDED, loop_penalties, paced_strengths
+from dlm_wm.embed.policies import State
+from dlm_wm.embed.tables import UNDECIDED, values_for
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
 
-NO_MASK = -3  # stands for "still to be drawn" in loops that have no mask token
+NO_MASK = UNDECIDED  # the mask id of loops that have no mask token
+# For a greedy loop whose threshold is not known. A low one changes no choice of token, and covers all above it.
+_GREEDY_THRESHOLD = 0.6
+
+
+class Sides(NamedTuple):
+    """The State of each position's two pairs, and its neighbors' columns."""
+
+    left: np.ndarray
+    right: np.ndarray
+    previous: np.ndarray
+    following: np.ndarray
+
+    @property
+    def holding(self) -> np.ndarray:
+        return (self.left == State.HOLDS).astype(int) + (self.right == State.HOLDS)
 
 
 @dataclass(frozen=True)
@@ -31,15 +48,15 @@ class Step:
 
 
 class Run:
-    autoregressive = False
-
     def __init__(self, fingerprint: Fingerprint, identities: list[int], marking: Marking, mask_id: int, rows: int):
         self.fingerprint, self.marking, self.mask_id = fingerprint, marking, mask_id
+        self.identities, self.threshold = spread(identities, rows), marking.threshold
         self.policy = policies.POLICIES[marking.policy]
-        distinct = {identity: Demands(fingerprint, identity) for identity in set(identities)}
-        self.demands = [distinct[identity] for identity in spread(identities, rows)]
-        self._bias = Bias(fingerprint, self.demands)
+        self._embedder = Embedder(fingerprint, marking)
+        self._values: torch.Tensor | None = None
         self.written = np.zeros((rows, 0), bool)  # ever masked, and so not part of the prompt
+        self._spared = np.zeros((rows, 0), bool)  # protected when last biased
+        self._unfetched: tuple[np.ndarray, np.ndarray, torch.Tensor] | None = None
         self._setbacks = np.zeros((rows, 0), int)
         self._held_for = np.zeros((rows, 0), int)
         self.commits, self.refusals, self.revocations = np.zeros((3, rows), int)
@@ -49,18 +66,31 @@ class Run:
         """Note the canvas, which may grow from step to step. Returns which of its positions belong to the output."""
         length = canvas.shape[1]
         if (grown := length - self.written.shape[1]) > 0:
-            self.written, self._setbacks, self._held_for = (
-                np.pad(state, ((0, 0), (0, grown))) for state in (self.written, self._setbacks, self._held_for)
+            self.written, self._spared, self._setbacks, self._held_for = (
+                np.pad(state, ((0, 0), (0, grown)))
+                for state in (self.written, self._spared, self._setbacks, self._held_for)
             )
         self.written[:, :length] |= canvas == self.mask_id
         return self.written[:, :length]
 
-    def constraints(self, canvas: np.ndarray) -> Constraints:
-        classes = np.where(canvas == self.mask_id, MASKED, self.fingerprint.classes(canvas))
-        return Constraints.of(self.fingerprint, self.demands, classes)
+    def values(self, canvas: np.ndarray) -> torch.Tensor:
+        """(batch, fragments). The first canvas sets them: all of it but the masks is the prompt."""
+        if self._values is None:
+            each = zip(self.identities, canvas, strict=True)
+            values = [
+                values_for(self.fingerprint, who, row[row != self.mask_id], self.marking.salt) for who, row in each
+            ]
+            self._values = torch.as_tensor(np.array(values))
+        return self._values
+
+    def constraints(self, canvas: np.ndarray) -> Sides:
+        if not canvas.size:
+            return Sides(canvas, canvas, canvas, canvas)
+        state = Constraints.of(self.fingerprint, self._undecided(canvas), self.values(canvas))
+        return Sides(*(getattr(state, name).numpy() for name in Sides._fields))
 
     def bias(self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float) -> torch.Tensor:
-        """A biased copy of the logits (n, vocabulary) of the n masks in `where`."""
+        """A biased copy of the logits (n, vocabulary) of the n positions in `where`. Written tokens are defended."""
         biased = logits.detach().clone()
         self.bias_in_place(canvas, where, biased, torch.arange(len(logits), device=logits.device), temperature)
         return biased
@@ -68,25 +98,37 @@ class Run:
     def bias_in_place(
         self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, index: torch.Tensor, temperature: float
     ) -> None:
-        """As `bias`, where the masks' logits are the rows `index`. With a large vocabulary, copies cost the most."""
-        written = self.see(canvas)
-        strength, layout = self.marking.strength, self.fingerprint.layout
-        if self.marking.off or not len(index):
-            return
-        constraints = self.constraints(canvas)
-        penalties = np.zeros(len(canvas))
-        if strength is None:
-            cold = temperature < COLD
-            strengths = paced_strengths(layout, self.marking.pace, constraints, written, cold)
-            temperature = 1.0 if cold else temperature
-            if self.autoregressive:
-                strengths = strengths * ONE_SIDED
-            if cold or self.autoregressive:  # a processor cannot tell sampling from greedy or beam search
-                penalties = loop_penalties(layout, constraints, written)
-        else:
-            strengths = np.full((len(canvas), len(layout.widths)), strength)
+        """As `bias`, where the positions' logits are the rows `index`. Copying logits costs more than biasing them."""
+        self.see(canvas)
         rows, columns = np.nonzero(where)
-        self._bias(logits, index, Targets(rows, columns, constraints, written, strengths, penalties), temperature)
+        if temperature and (retried := self._setbacks[rows, columns] > 0).any():
+            # Drawing again until a pair holds would favor the tokens below the floor that happen to hold.
+            again = index[torch.as_tensor(np.flatnonzero(retried), device=index.device)]
+            logits[again] = above_floor(logits[again], self.marking.floor)
+        self._unfetched = rows, columns, self._embed(canvas, where, logits, index, temperature)
+
+    def _embed(
+        self,
+        canvas: np.ndarray,
+        where: np.ndarray,
+        logits: torch.Tensor,
+        index: torch.Tensor | None,
+        temperature: float,
+    ) -> torch.Tensor:
+        parts = (self._undecided(canvas), self.see(canvas), self.values(canvas), *np.nonzero(where))
+        canvas_, written, values, rows, columns = (torch.as_tensor(part, device=logits.device) for part in parts)
+        threshold = _GREEDY_THRESHOLD if self.threshold is None and not temperature else self.threshold
+        return self._embedder(logits, canvas_, written, values, rows, columns, index, temperature, threshold)
+
+    def _undecided(self, canvas: np.ndarray) -> torch.Tensor:
+        return torch.as_tensor(np.where(canvas == self.mask_id, UNDECIDED, canvas), dtype=torch.long)
+
+    def _protected(self, length: int) -> np.ndarray:
+        """Fetched from the device only when a policy or a redraw asks."""
+        if self._unfetched:
+            rows, columns, spared = self._unfetched
+            self._spared[rows, columns], self._unfetched = spared.cpu().numpy(), None
+        return self._spared[:, :length]
 
     def eligible(self, canvas: np.ndarray) -> np.ndarray:
         masked = canvas == self.mask_id
@@ -97,19 +139,21 @@ class Run:
     ) -> np.ndarray:
         """Neighbors proposed in one step were drawn blind to each other. Redraw every other one given the rest.
 
-        logits: the unbiased logits of the masks in `where`. A redrawn token is kept only if more of its sides hold.
+        logits: the unbiased logits of the positions in `where`. A redrawn token is kept only if more of its sides hold.
         """
-        fresh = where & (proposed != self.mask_id)
+        fresh = where & (canvas == self.mask_id) & (proposed != self.mask_id)
         if self.marking.off or not (fresh[:, 1:] & fresh[:, :-1]).any():
             return proposed
         counted = fresh.cumsum(axis=1)
         place_in_run = counted - np.maximum.accumulate(np.where(fresh, 0, counted), axis=1)
         before = self.constraints(proposed)
-        failing = (before.left == policies.State.FAILS) | (before.right == policies.State.FAILS)
-        again = fresh & failing & (place_in_run % (self.fingerprint.layout.context + 1) == 0)
+        failing = (before.left == State.FAILS) | (before.right == State.FAILS)
+        again = fresh & failing & ~self._protected(canvas.shape[1])
+        again &= place_in_run % (self.fingerprint.layout.context + 1) == 0
 
         redrawn = np.where(again, self.mask_id, proposed)
-        biased = self.bias(redrawn, again, logits[torch.as_tensor(again[where])], temperature)
+        biased = above_floor(logits[torch.as_tensor(again[where])], self.marking.floor)
+        self._embed(redrawn, again, biased, None, temperature)
         redrawn[again] = draw(biased, temperature, own_uniforms(proposed, again))[0]
         return np.where(again & (self.constraints(redrawn).holding > before.holding), redrawn, proposed)
 
@@ -123,19 +167,20 @@ class Run:
         final = np.reshape(final, (-1, 1))
         written, length = self.see(canvas), canvas.shape[1]
         setbacks, held_for = self._setbacks[:, :length], self._held_for[:, :length]
-        proposed = self.without_harmful_edits(canvas, proposed)
+        # A policy changes the order of writing and what is drawn, so it has no say where the bias has none.
+        spared = self._protected(length) if self.marking.remasks else np.zeros_like(written)
         offered = (canvas == self.mask_id) & (proposed != self.mask_id)
         state = self.constraints(proposed)
         verdict = self.policy.rule(state.left, state.right)
 
         accepted = offered & verdict.commit & self.eligible(canvas)
-        committed = accepted | (offered & (final | (setbacks >= self.marking.patience)))
+        committed = accepted | (offered & (final | spared | (setbacks >= self.marking.patience)))
         refused = offered & ~committed
         result = np.where(refused, self.mask_id, proposed)
 
         movable = np.zeros_like(written)
         movable[:, block] = (written & (setbacks < self.marking.patience))[:, block]
-        movable &= ~final & (result != self.mask_id) & (held_for < policies.LOCK_AFTER)
+        movable &= ~final & ~spared & (result != self.mask_id) & (held_for < policies.LOCK_AFTER)
         revoked = movable & (
             policies.pointed_at(accepted & verdict.revoke_left, state.previous)
             | policies.pointed_at(accepted & verdict.revoke_right, state.following)
@@ -158,18 +203,21 @@ class Run:
         self.step = Step(result.copy(), state.left, state.right, committed, refused, revoked)
         return result
 
-    def without_harmful_edits(self, canvas: np.ndarray, proposed: np.ndarray) -> np.ndarray:
-        """Some schedulers rewrite committed tokens from unbiased logits. Undo each rewrite that would cost a pair."""
-        edited = (canvas != self.mask_id) & (proposed != self.mask_id) & (proposed != canvas)
+    def without_harmful_edits(self, canvas: np.ndarray, proposed: np.ndarray, logits: torch.Tensor) -> np.ndarray:
+        """Undo the rewrites of tokens that the bias would have defended, for a scheduler that saw unbiased logits.
+
+        logits: (batch, n, vocabulary), of the canvas's last n positions.
+        """
+        start = canvas.shape[1] - logits.shape[1]
+        edited = self.see(canvas) & (canvas != self.mask_id) & (proposed != self.mask_id) & (proposed != canvas)
+        edited[:, :start] = False
         if self.marking.off or not edited.any():
             return proposed
-        unedited = np.where(edited, canvas, proposed)
-        before, after = self.constraints(unedited), self.constraints(proposed)
-        lost = after.holding < before.holding
-        if self.fingerprint.layout.context == 2:  # a token is also in the context of the pair after next
-            broken = (before.right == policies.State.HOLDS) & (after.right != policies.State.HOLDS)
-            lost |= at(broken, before.following, False)
-        return np.where(edited & lost, canvas, proposed)
+        plain = logits[torch.as_tensor(edited[:, start:])]
+        biased = plain.detach().clone()
+        self._embed(canvas, edited, biased, None, 0.0)
+        edited[edited] = (biased != plain).any(dim=1).cpu().numpy()
+        return np.where(edited, canvas, proposed)
 
 
 def own_uniforms(canvas: np.ndarray, where: np.ndarray) -> np.ndarray:

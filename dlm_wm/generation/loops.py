@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from transformers import LogitsProcessorList
 
-from dlm_wm.embed.denoiser import Denoiser
-from dlm_wm.embed.drawing import Shaper, draw
+from dlm_wm.embed.logits import draw
 from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.run import NO_MASK, Run, Step
-from dlm_wm.embed.sampler import Sampled, Sampler
 from dlm_wm.errors import WatermarkError, first_line
+from dlm_wm.generation.denoiser import Denoiser
 from dlm_wm.generation.loading import Model
 from dlm_wm.generation.prompts import Prompt
+from dlm_wm.generation.sampler import Sampled, Sampler
+from dlm_wm.generation.shaping import Shaper
 from dlm_wm.integrations.autoregressive import MarkingProcessor
 from dlm_wm.integrations.shadows import watch
 from dlm_wm.integrations.wrapping import marked_pipeline
@@ -72,12 +73,14 @@ def causal(job: Job, rows: list[Row]) -> Sampled:
     shape = Shaper(sampling, job.fingerprint.vocabulary, NO_MASK, end_ids)
     identities, uncut = [row.identity for row in rows], sampling.updated(top_k=0, top_p=1.0)
     mark = MarkingProcessor(job.fingerprint, identities, job.marking, uncut)
+    regrets = []
 
     def choose(input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         """Draw here, so that each row has its own seed, and leave `generate` nothing but that token."""
         shaped = torch.cat([shape(row[None], ids) for row, ids in zip(scores, input_ids.cpu().numpy(), strict=True)])
         uniforms = np.array([row.generator.random() for row in rows])
         tokens = input_ids.new_tensor(draw(mark(input_ids, shaped), sampling.temperature, uniforms)[0])
+        regrets.append((shaped.amax(1) - shaped.gather(1, tokens[:, None])[:, 0]).tolist())
         job.advance((input_ids.shape[1] - start) / sampling.length)
         return torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0)
 
@@ -92,7 +95,10 @@ def causal(job: Job, rows: list[Row]) -> Sampled:
         pad_token_id=filler,
     )
     tokens = [_until_end(row, end_ids) for row in written[:, start:].tolist()]
-    return Sampled(tokens, np.array([min(len(row) + 1, sampling.length) for row in tokens]))
+    passes = np.array([min(len(row) + 1, sampling.length) for row in tokens])
+    return Sampled(
+        tokens, passes, [list(own[: len(row)]) for row, own in zip(tokens, zip(*regrets, strict=True), strict=True)]
+    )
 
 
 def llada2(job: Job, rows: list[Row]) -> Sampled:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 
 import numpy as np
 
@@ -16,10 +17,12 @@ Seeds = int | Sequence[int] | None
 @dataclass(frozen=True)
 class Generated:
     text: str  # without the prompt
-    identity: int
+    identity: int | None  # None under a key of 0 bits
     verified: bool  # whether the identity can be read back from `text` alone
     forward_passes: int
     tokens: list[int] = field(repr=False)
+    # For each token, the best token's log-probability minus its own. None where a pipeline drew it.
+    regrets: list[float] | None = field(default=None, repr=False)
 
 
 def prepare(
@@ -59,7 +62,9 @@ def write(
         texts = [job.fingerprint.vocabulary.decode(tokens) for tokens in sampled.tokens]
         identities = [row.identity for row in batch]
         verified = verify(texts, identities)
-        yield from map(Generated, texts, identities, verified, sampled.forward_passes.tolist(), sampled.tokens)
+        carried = [identity if job.fingerprint.layout.bits else None for identity in identities]
+        passes, regrets = sampled.forward_passes.tolist(), sampled.regrets or repeat(None)
+        yield from map(Generated, texts, carried, verified, passes, sampled.tokens, regrets)
 
 
 def _generators(seed: Seeds, count: int) -> list[np.random.Generator]:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from transformers import LogitsProcessor, LogitsProcessorList
 
-from dlm_wm.embed.drawing import truncate
+from dlm_wm.embed.logits import truncate
 from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.run import NO_MASK, Run
 from dlm_wm.errors import WatermarkError, WatermarkWarning
@@ -39,7 +39,7 @@ class MarkingProcessor(LogitsProcessor):
         grown = hasattr(local, "run") and ids.shape == local.run.written.shape
         if not (grown and np.array_equal(ids[:, : local.prompts.shape[1]], local.prompts)):
             local.run = Run(self._fingerprint, self._for_each_row(ids), self._marking, NO_MASK, len(ids))
-            local.run.autoregressive, local.prompts = True, ids.copy()
+            local.run.threshold, local.prompts = 1.0, ids.copy()  # one token a step, whatever its confidence
         return local.run
 
     def _for_each_row(self, prompts: np.ndarray) -> list[int]:
@@ -68,9 +68,9 @@ def wrap_generate(model: Any, fingerprint: Fingerprint, identities: list[int], m
             stated = (getattr(each, name, None) for each in (kwargs.get("generation_config"), model.generation_config))
             return kwargs[name] if name in kwargs else next((value for value in stated if value is not None), None)
 
-        sampling = Sampling(top_k=0)
+        sampling = Sampling(top_k=0, temperature=0)
         if setting("do_sample"):
-            sampling = sampling.updated(**{name: setting(name) for name in ("temperature", "top_k", "top_p")})
+            sampling = Sampling(top_k=0).updated(**{name: setting(name) for name in ("temperature", "top_k", "top_p")})
         ours = MarkingProcessor(fingerprint, identities, marking, sampling)
         return model.generate(*args, logits_processor=LogitsProcessorList([*(logits_processor or ()), ours]), **kwargs)
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from dlm_wm.embed.denoiser import PADDING
 from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.run import NO_MASK, Run
+from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError
+from dlm_wm.integrations.llada2 import threshold_of
 from dlm_wm.integrations.pipelines import own_scheduler
 from dlm_wm.integrations.shadows import shadow, watch
 from dlm_wm.scheme.fingerprint import Fingerprint
@@ -49,8 +50,12 @@ class DiffusionGemmaCall:
             self._kept = torch.zeros_like(sample, dtype=torch.bool)
         run, length, temperature = self._run, sample.shape[1], self._temperature(timestep, options)
         canvas = self._whole(sample.masked_fill(~self._kept, NO_MASK))
-        open_, logits = canvas == NO_MASK, model_output[~self._kept]
-        biased = model_output.index_put((~self._kept,), run.bias(canvas, open_, logits, temperature))
+        # Kept tokens are defended against edits, and so their logits go in too.
+        current, logits = np.zeros(canvas.shape, bool), model_output.flatten(0, 1)
+        current[:, -length:] = True
+        if self._marking.threshold is None:
+            run.threshold = threshold_of(self.scheduler, options)
+        biased = run.bias(canvas, current, logits, temperature).view_as(model_output)
         output = step(model_output=biased, timestep=timestep, sample=sample, **options)
         if self._marking.off:
             return output
@@ -64,7 +69,7 @@ class DiffusionGemmaCall:
                 (output.prev_sample == drawn) | (timestep + 1 == self.scheduler.num_inference_steps),
                 drawn,
             )
-        mended = run.mend(canvas, run.without_harmful_edits(canvas, self._whole(proposed)), open_, logits, temperature)
+        mended = run.mend(canvas, self._whole(proposed), current, logits, temperature)
         result = sample.new_tensor(mended[:, -length:])
         result = torch.where(result == NO_MASK, drawn, result)
         output.prev_sample = torch.where(placed, result, output.prev_sample)
@@ -72,9 +77,11 @@ class DiffusionGemmaCall:
         output.sampled_tokens = result
         return output
 
-    def _correct(self, correct: Callable[..., Any], *, sample: torch.Tensor, **options: Any) -> Any:
-        output = correct(sample=sample, **options)
-        kept = self._run.without_harmful_edits(self._whole(sample), self._whole(output.prev_sample))
+    def _correct(
+        self, correct: Callable[..., Any], *, model_output: torch.Tensor, sample: torch.Tensor, **options: Any
+    ) -> Any:
+        output = correct(model_output=model_output, sample=sample, **options)
+        kept = self._run.without_harmful_edits(self._whole(sample), self._whole(output.prev_sample), model_output)
         output.prev_sample = sample.new_tensor(kept[:, -sample.shape[1] :])
         return output
 

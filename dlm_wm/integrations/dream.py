@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from dlm_wm.embed.drawing import draw, truncate
 from dlm_wm.embed.hook import Hook
+from dlm_wm.embed.logits import draw, truncate
 from dlm_wm.embed.run import own_uniforms
 from dlm_wm.embed.schedule import Schedule, extra_steps
 from dlm_wm.scheme.profiles import Sampling

@@ -6,14 +6,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from dlm_wm.embed.denoiser import PADDING
-from dlm_wm.embed.drawing import truncate
+from dlm_wm.embed.logits import truncate
 from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.run import Run
 from dlm_wm.embed.schedule import Schedule, extra_steps
+from dlm_wm.embed.tables import PADDING
 from dlm_wm.integrations.pipelines import own_scheduler
 from dlm_wm.integrations.shadows import watch
 from dlm_wm.scheme.fingerprint import Fingerprint
+
+
+def threshold_of(scheduler: Any, options: dict[str, Any]) -> float | None:
+    """The confidence above which this step commits a token out of turn, if the scheduler has one."""
+    given = options.get("threshold")
+    return scheduler.config.get("threshold") if given is None else given
 
 
 class LLaDA2Call:
@@ -50,11 +56,15 @@ class LLaDA2Call:
         temperature = 0 if options["sampling_method"] == "greedy" else options["temperature"]
         if temperature and not self._marking.off:  # cut before the bias, not after it
             model_output = truncate(model_output, temperature, options.pop("top_k"), options.pop("top_p"))
-        where = torch.as_tensor(masked[:, block], device=model_output.device)
+        if self._marking.threshold is None:
+            run.threshold = threshold_of(self.scheduler, options)
+        # Written tokens are defended against the scheduler's edits, and so their logits go in too.
+        output_here = run.see(canvas) & (canvas != PADDING) & (np.arange(canvas.shape[1]) >= block.start)
+        where = torch.as_tensor(output_here[:, block], device=model_output.device)
         logits = model_output[where]
         if not self._marking.off:
-            logits[:, mask_id] = -torch.inf
-        biased = model_output.index_put((where,), run.bias(canvas, masked, logits, temperature))
+            logits[torch.as_tensor(masked[output_here], device=logits.device), mask_id] = -torch.inf
+        biased = model_output.index_put((where,), run.bias(canvas, output_here, logits, temperature))
         output = step(model_output=biased, sample=sample, **options)
 
         def widened(values: torch.Tensor, rest: np.ndarray | float) -> np.ndarray:
@@ -67,7 +77,7 @@ class LLaDA2Call:
             confidence, offered = widened(output.sampled_probs, 0.0), masked & (proposed != mask_id)
             chosen = schedule.choose(confidence, masked, run.eligible(canvas), offered)
             proposed = np.where(chosen, widened(output.sampled_tokens, canvas), np.where(masked, mask_id, proposed))
-        proposed = run.mend(canvas, proposed, masked, logits, temperature)
+        proposed = run.mend(canvas, proposed, output_here, logits, temperature)
         self._canvas = run.commit(canvas, proposed, block, schedule.final)
         schedule.advance()
 

@@ -4,10 +4,10 @@ import torch
 
 from dlm_wm import State
 from dlm_wm.embed import policies
-from dlm_wm.embed.constraints import token_table
 from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.policies import LOCK_AFTER, POLICIES
 from dlm_wm.embed.run import Run
+from dlm_wm.scheme.identity import to_fragments
 from tests.loops import blank, with_hook
 from tests.synthetic import MASK, Toy, marked_ids, words
 
@@ -48,14 +48,19 @@ class Scene:
     """A prompt token and four tokens whose pairs all hold, with a way to break one side."""
 
     def __init__(self, wm, policy, **marking):
-        self.run = Run(wm.fingerprint, [7], Marking(policy, **marking), MASK, 1)
+        self.run = Run(wm.fingerprint, [7], Marking(policy, salt=0, **marking), MASK, 1)
         self.ids, self.wm = marked_ids(wm, 7, 5, rate=1), wm
         self.canvas = np.array([[self.ids[0], MASK, MASK, MASK, MASK]])
 
     def other(self, place, same_color, same_demand):
         pool, token = words(self.wm), self.ids[place]
-        color, demand = token_table(self.wm.fingerprint).color, self.run.demands[0].of_token
-        return pool[((color[pool] == color[token]) == same_color) & ((demand[pool] == demand[token]) == same_demand)][0]
+        fingerprint = self.wm.fingerprint
+        classes = fingerprint.classes(np.append(pool, token))
+        color, demand = (
+            fingerprint.colors(classes),
+            fingerprint.points(classes).demands(to_fragments(self.wm.key, [7])[0]),
+        )
+        return pool[(((color == color[-1]) == same_color) & ((demand == demand[-1]) == same_demand))[:-1]][0]
 
     def offer(self, tokens):
         proposed = self.canvas.copy()
@@ -119,7 +124,7 @@ def test_every_policy_ends_within_its_budget_where_the_model_allows_one_token(wm
 
 
 def test_the_hook_shows_both_sides_of_every_position(wm):
-    scene, hook = Scene(wm, "none"), wm.hook(7)
+    scene, hook = Scene(wm, "none"), wm.hook(7, salt=0)
     canvas = blank(torch.tensor([scene.ids[:1]]), 4)
     hook.bias(canvas, Toy()(canvas).logits)
     assert (hook.left == OPEN).all()

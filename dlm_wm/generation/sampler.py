@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from dlm_wm.embed.denoiser import PADDING
-from dlm_wm.embed.drawing import Shaper, draw
+from dlm_wm.embed.logits import draw
 from dlm_wm.embed.run import Run, Step
 from dlm_wm.embed.schedule import Schedule, extra_steps
+from dlm_wm.embed.tables import PADDING
+from dlm_wm.generation.shaping import Shaper
 from dlm_wm.scheme.profiles import Sampling
 
 
@@ -17,6 +18,7 @@ from dlm_wm.scheme.profiles import Sampling
 class Sampled:
     tokens: list[list[int]]
     forward_passes: np.ndarray
+    regrets: list[list[float]] | None = None
 
 
 class Sampler:
@@ -33,6 +35,7 @@ class Sampler:
         generators: list[np.random.Generator],
     ) -> None:
         self._denoiser, self._run, self._sampling = denoiser, run, sampling
+        run.threshold = run.marking.threshold or 1.0  # this loop commits a fixed number of tokens
         self._end_ids, self._generators = end_ids, generators
         self._shape = Shaper(sampling, run.fingerprint.vocabulary, run.mask_id, end_ids)
         start, tail = max(map(len, prompts)), max(map(len, suffixes))
@@ -43,6 +46,7 @@ class Sampler:
             row[start - len(prompt) :][: len(whole)] = whole
         self._lookahead = self._canvas.shape[1] if tail or sampling.lookahead < 0 else sampling.lookahead
         self._passes = np.zeros(len(prompts), int)
+        self._regrets = np.zeros(self._canvas.shape)
         self._last: dict[int, tuple[bytes, torch.Tensor]] = {}
 
     @torch.inference_mode()
@@ -62,7 +66,12 @@ class Sampler:
                     on_step(Step(*(part[:, gap] for part in vars(self._run.step).values())))
             ended = np.isin(self._canvas[:, gap], self._end_ids).cumsum(axis=1) > 0
             self._canvas[:, gap][ended] = PADDING
-        return Sampled([row[row != PADDING].tolist() for row in self._canvas[:, gap]], self._passes)
+        kept = self._canvas[:, gap] != PADDING
+        tokens, regrets = (
+            [row[own].tolist() for row, own in zip(each[:, gap], kept, strict=True)]
+            for each in (self._canvas, self._regrets)
+        )
+        return Sampled(tokens, self._passes, regrets)
 
     def _step(self, block: slice, schedule: Schedule) -> None:
         run, sampling, canvas = self._run, self._sampling, self._canvas
@@ -82,6 +91,10 @@ class Sampler:
 
         proposed = np.where(schedule.choose(confidence, masked, run.eligible(canvas)), drawn, canvas)
         proposed = run.mend(canvas, proposed, where, logits, sampling.temperature)
+        chosen = logits.gather(
+            1, torch.as_tensor(proposed[where].clip(0, logits.shape[1] - 1), device=logits.device)[:, None]
+        )
+        self._regrets[where] = (logits.amax(1) - chosen[:, 0]).cpu().numpy()  # a mask's is overwritten later
         self._canvas = run.commit(canvas, proposed, block, schedule.final)
 
     def _uniforms(self, where: np.ndarray) -> np.ndarray:

@@ -1,0 +1,71 @@
+"""Finding the best few of a row of logits, cutting the rest off, and drawing from what is left."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+_GROUP = 64
+
+
+def logits_of(output: Any) -> torch.Tensor:
+    """The logits in whatever a forward pass returned."""
+    if isinstance(output, torch.Tensor):
+        return output
+    if hasattr(output, "logits"):
+        return output.logits
+    if isinstance(output, dict):
+        return output["logits"]
+    return next(part for part in output if isinstance(part, torch.Tensor) and part.ndim == 3)
+
+
+def best(logits: torch.Tensor, index: torch.Tensor, count: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """`logits[index].topk(count)`, in one pass of maxima: the best tokens lie in the groups with the best maxima."""
+    width, device = logits.shape[1], logits.device
+    groups = width // _GROUP
+    if groups <= count:
+        return logits[index].topk(min(count, width))
+    # A group is every so-manyth token, which makes its maximum an elementwise one.
+    grouped = logits[:, : groups * _GROUP].unflatten(1, (_GROUP, groups))
+    maxima = grouped[index].amax(1) if 4 * len(index) < len(logits) else grouped.amax(1)[index]
+    leading = maxima.topk(count, sorted=False).indices
+    members = (leading[:, :, None] + torch.arange(_GROUP, device=device) * groups).flatten(1)
+    tokens = torch.cat([members, torch.arange(groups * _GROUP, width, device=device).expand(len(index), -1)], dim=1)
+    scores, places = logits[index[:, None], tokens].topk(count)
+    return scores, tokens.gather(1, places)
+
+
+def depth_of(floor: float) -> float:
+    """How many nats below the best token the floor lies."""
+    return -math.log(floor) if floor else math.inf
+
+
+def above_floor(logits: torch.Tensor, floor: float) -> torch.Tensor:
+    """Logits with everything below the floor at minus infinity."""
+    return logits.masked_fill(logits.float() < logits.amax(-1, keepdim=True).float() - depth_of(floor), -torch.inf)
+
+
+def truncate(logits: torch.Tensor, temperature: float, top_k: int | None, top_p: float | None) -> torch.Tensor:
+    """Logits with everything outside the top k, and then the top p, at minus infinity."""
+    width, top_p = logits.shape[-1], top_p or 1.0
+    kept = min(top_k or width, width)
+    if kept == width and top_p >= 1:
+        return logits
+    scores, tokens = logits.topk(kept)
+    if top_p < 1:
+        probabilities = (scores.float() / (temperature or 1.0)).softmax(-1)
+        scores = scores.masked_fill(probabilities.cumsum(-1) - probabilities > top_p, -torch.inf)
+    return torch.full_like(logits, -torch.inf).scatter_(-1, tokens, scores)
+
+
+def draw(logits: torch.Tensor, temperature: float, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A token for each row of logits (n, vocabulary), and its probability. The caller brings the n random numbers."""
+    probabilities = (logits.float() / (temperature or 1.0)).softmax(-1)
+    if temperature == 0:
+        tokens = probabilities.argmax(-1, keepdim=True)
+    else:
+        cumulative = probabilities.cumsum(-1)
+        levels = cumulative.new_tensor(1 - uniforms)[:, None] * cumulative[:, -1:]  # above 0: never a banned token
+        tokens = torch.searchsorted(cumulative, levels).clamp_max(logits.shape[-1] - 1)
+    return tokens[:, 0].cpu().numpy(), probabilities.gather(-1, tokens)[:, 0].cpu().numpy()

@@ -4,11 +4,12 @@ import os
 import sys
 import traceback
 import warnings
+from typing import Annotated
 
 import typer
 
-from dlm_wm.cli import compare, demo, detect, generate, keygen, plan, scan
-from dlm_wm.cli.terminal import note
+from dlm_wm.cli import compare, demo, detect, generate, keygen, plan, scan, serve
+from dlm_wm.cli.terminal import note, say
 from dlm_wm.errors import WatermarkError
 
 # Typer's own tracebacks show local variables, and one of those is the secret.
@@ -24,11 +25,30 @@ for command in (
     generate.generate,
     detect.detect,
     scan.scan,
+    serve.serve,
+    serve.verify,
     compare.compare,
     plan.plan,
     plan.paper,
 ):
     app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        say(f"dlm-wm {version('dlm-wm')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> None:

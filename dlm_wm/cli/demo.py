@@ -7,9 +7,9 @@ from typer import Exit, Option
 
 from dlm_wm.cli import options as o
 from dlm_wm.cli.terminal import progress, say, say_json
-from dlm_wm.detect.report import pieces
 from dlm_wm.detect.result import Detection
 from dlm_wm.files.pages import harmless
+from dlm_wm.scanning.report import pieces
 from dlm_wm.scheme.key import throwaway_secret
 from dlm_wm.watermark import Watermark
 

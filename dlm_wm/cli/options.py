@@ -37,9 +37,11 @@ Paths = Annotated[list[str], Argument(metavar="FILE...", help="Files or folders;
 Keys = Annotated[list[Path], Option("--key", help="A key file. Repeat it to cover rotated keys.")]
 Identity = Annotated[str | None, Option(help="Test for this identity alone, which takes less text.")]
 User = Annotated[str | None, Option(help="Test for this user's identity alone.")]
-Candidates = Annotated[Path | None, Option(help="Name the match among these names or numbers, one a line.")]
+Candidates = Annotated[Path | None, Option(help="Name the match among these names or numbers: one a line, or a table.")]
 Fpr = Annotated[float, Option(help="The false-positive rate allowed for each document.")]
-Field = Annotated[str | None, Option(help="The field with the text in JSON Lines, CSV or Parquet: text unless given.")]
+Field = Annotated[
+    str | None, Option(help="A table's column with the text, or a path such as messages[].content: text unless given.")
+]
 Encoding = Annotated[str | None, Option(help="The files' encoding, if the guess is wrong.")]
 Spans = Annotated[bool, Option(help="Look for marked passages inside a longer text.")]
 Algorithm = Annotated[str, Option(help="The search: auto, exhaustive, mitm or plain.")]

@@ -40,6 +40,8 @@ class Fingerprint:
         self.classes = vocabulary.classes[key.layout.paper]
         self._digests = np.zeros((vocabulary.size, 4), np.uint64)
         self._hashed = np.zeros(vocabulary.size, bool)
+        self._terms = np.zeros((vocabulary.size, self.layout.widths[0]), np.uint64)
+        self._raised = np.zeros(vocabulary.size, bool)
 
     def join(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return first * self.vocabulary.size + second
@@ -52,19 +54,30 @@ class Fingerprint:
         words = self._token_words(contexts) if layout.context == 1 else self._context_words(contexts)
         return Points(
             fragment=(words[:, 1] % len(layout.widths)).astype(np.int64),
-            terms=field.powers(words[:, 2] % field.Q, layout.widths[0]),
+            terms=self._token_terms(contexts, words) if layout.context == 1 else self._powers(words),
             pad=np.zeros(len(words), np.uint64) if layout.paper else words[:, 3] % field.Q,
             colors=layout.colors,
         )
+
+    def _powers(self, words: np.ndarray) -> np.ndarray:
+        return field.powers(words[:, 2] % field.Q, self.layout.widths[0])
+
+    def _token_terms(self, classes: np.ndarray, words: np.ndarray) -> np.ndarray:
+        if not (known := self._raised[classes]).all():
+            new, first = np.unique(classes[~known], return_index=True)
+            self._terms[new] = self._powers(words[~known][first]).T
+            self._raised[new] = True
+        return self._terms[classes].T
 
     def _words(self, purpose: bytes, messages: list[bytes]) -> np.ndarray:
         digests = b"".join(self.key.hash(purpose, message) for message in messages)
         return np.frombuffer(digests, ">u8").astype(np.uint64).reshape(-1, 4)
 
     def _token_words(self, classes: np.ndarray) -> np.ndarray:
-        new = np.unique(classes[~self._hashed[classes]])
-        self._digests[new] = self._words(b"token", [self.classes.labels[c] for c in new.tolist()])
-        self._hashed[new] = True
+        if not (known := self._hashed[classes]).all():
+            new = np.unique(classes[~known])
+            self._digests[new] = self._words(b"token", [self.classes.labels[c] for c in new.tolist()])
+            self._hashed[new] = True
         return self._digests[classes]
 
     def _context_words(self, contexts: np.ndarray) -> np.ndarray:

@@ -1,1 +1,0 @@
-from dlm_wm.scanning.report import pieces  # noqa: F401

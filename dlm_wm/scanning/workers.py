@@ -1,6 +1,7 @@
 """Where a scan's documents are read: in local processes, or on a Dask cluster."""
 
 import asyncio
+import logging
 import multiprocessing
 import time
 import uuid
@@ -75,6 +76,7 @@ def local_workers(recipe: Recipe, count: int | None) -> Iterator[tuple[Submit, i
 @contextmanager
 def dask_workers(recipe: Recipe, address: str) -> Iterator[tuple[Submit, int]]:
     distributed = extra("distributed", "dask")
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # it logs a traceback when the scheduler goes
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -89,7 +91,10 @@ def dask_workers(recipe: Recipe, address: str) -> Iterator[tuple[Submit, int]]:
                 lambda batch: _Remote(cluster, client.submit(read_batch, shared, batch, pure=False)),
                 max(1, sum(client.nthreads().values())),
             )
-        except (distributed.KilledWorker, distributed.comm.CommClosedError, CancelledError) as error:
+        except Exception as error:
+            lost = isinstance(error, distributed.KilledWorker | distributed.comm.CommClosedError | CancelledError)
+            if isinstance(error, WatermarkError) or not (lost or client.status != "running"):
+                raise
             raise WatermarkError(
                 f"The cluster at {address} failed: {first_line(error)}. Run the command again to resume."
             ) from None

@@ -18,7 +18,7 @@ TRIALS = 3
 
 
 def measure(algorithm: str, width: int, colors: int, error_rate: float) -> dict[str, object]:
-    from tests.observations import observations
+    from tests.detect.observations import observations
 
     for small in (24, 16):  # between them, these call all the compiled code
         recover(observations(small, 128, 32, 0.25)[0], "exhaustive")

@@ -1,36 +1,34 @@
 """From a text to an answer, under every key and reading, with every test paid for."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
-import numpy as np
-
-from dlm_wm.detect.counting import note_new_text
-from dlm_wm.detect.pairs import Pairs
-from dlm_wm.detect.readings import as_written, cleaned
-from dlm_wm.detect.result import Detection, Span
+from dlm_wm.detect import jit
+from dlm_wm.detect.recovery.suspects import Suspects
+from dlm_wm.detect.result import DEFAULT_FPR, Detection, Span
 from dlm_wm.detect.significance import p_value
-from dlm_wm.detect.spans import Passage, SpanSearch
-from dlm_wm.detect.suspects import Suspects
-from dlm_wm.detect.verdict import Examiner, Verdict
-from dlm_wm.errors import WatermarkError, check_number, check_size
+from dlm_wm.detect.spans.format1 import Format1Search
+from dlm_wm.detect.spans.search import Passage, SpanSearch
+from dlm_wm.detect.text.weights import Proxy, Weigh
+from dlm_wm.detect.trials import MAX_CHARACTERS, Text, Trial, trials
+from dlm_wm.detect.verdict import Examiner, Verdict, strongest
+from dlm_wm.errors import WatermarkError, check_number
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import Identity, from_fragments, identity_of, parse_identity
+from dlm_wm.scheme.layout import TABULATED
 
-DEFAULT_FPR = 1e-6
-MAX_CHARACTERS = 20_000_000
+__all__ = ["DEFAULT_FPR", "MAX_CHARACTERS", "Detector", "Text"]
+
 _STRONG_MARK = 1.5  # bits a pair. A text too short to be read at this rate says nothing by not being read.
 
-Text = str | Sequence[int] | np.ndarray
 
-
-class Test(NamedTuple):
-    examiner: Examiner
-    pairs: Pairs
-    offsets: np.ndarray  # of each token in the user's text
-    cost: float  # bits: this test's share of the false-positive budget is 2**-cost
+class Finding(NamedTuple):
+    verdict: Verdict
+    span: Span
+    late: bool
 
 
 class Detector:
@@ -46,12 +44,20 @@ class Detector:
         candidates: Iterable[Identity] | None = None,
         spans: bool = True,
         algorithm: str = "auto",
+        proxy: Proxy | None = None,
     ) -> None:
         check_number("fpr", fpr, 0, 1, exclusive=True)
         if sum(each is not None for each in (identity, user, candidates)) > 1:
             raise WatermarkError("Give one identity, one user or a list of candidates, not several of these.")
-        self.fpr, self._needed, self._spans = fpr, -math.log2(fpr), spans
+        if proxy is not None and not isinstance(proxy, Proxy):
+            raise WatermarkError(f"A proxy is a causal language model's name or folder, not {type(proxy).__name__}.")
+        self.fpr, self._needed, self._spans, self._proxy = fpr, -math.log2(fpr), spans, proxy
         self.tests_one = identity is not None or user is not None
+        fingerprints = list({each.key.id: each for each in fingerprints}.values())
+        naming_from = self._needed / 4  # no choice of window makes up for so little evidence
+        # Where one identity is tested, these look for any other. A blind search of a wide polynomial takes too long.
+        searched = [each for each in fingerprints if self.tests_one and each.layout.widths[0] <= TABULATED]
+        self._for_others = [Examiner(each, naming_from=naming_from) for each in searched if each.layout.bits]
         if self.tests_one or candidates is not None:
             if not any(each.layout.bits for each in fingerprints):
                 raise WatermarkError("A key of 0 bits carries no identity. Detect without an identity, user or list.")
@@ -63,76 +69,88 @@ class Detector:
         elif candidates is not None and not isinstance(candidates, str | bytes):
             candidates = list(candidates)
         self._examiners = []
-        for fingerprint in {each.key.id: each for each in fingerprints}.values():
+        for fingerprint in fingerprints:
             listed = candidates if user is None else [identity_of(fingerprint.key, user)]
             suspects = None if listed is None or not fingerprint.layout.bits else Suspects(fingerprint.key, listed)
-            self._examiners.append(Examiner(fingerprint, algorithm, suspects, blind=not self.tests_one))
+            self._examiners.append(Examiner(fingerprint, algorithm, suspects, not self.tests_one, naming_from))
 
     @property
     def collisions(self) -> list[tuple[str, ...]]:
         return [names for each in self._examiners if each.suspects for names in each.suspects.collisions]
 
     def __call__(self, text: Text) -> Detection:
-        note_new_text()
+        jit.note_text()
+        weigh = None if self._proxy is None else cache(self._proxy.weigh)
+        found = self._read(text, self._examiners, weigh, 0)
+        if found.identity is not None or found.too_short or not self._for_others:
+            return found
+        # A second question about the same text, so its p-value is doubled. Its answer names nobody.
+        tested = {each.fingerprint.key.id: each.suspects.names for each in self._examiners if each.suspects}
+        named = (each for each in self._read(text, self._for_others, weigh, 1).spans if each.identity is not None)
+        others = [each.p_value for each in named if each.identity not in tested.get(each.key_id, ())]
+        return replace(found, another_identity=bool(others), another_p_value=min(others, default=None))
+
+    def _read(self, text: Text, examiners: list[Examiner], weigh: Weigh | None, cost: float) -> Detection:
+        """With a proxy, the plain and the weighted count each get half of every test's share."""
         verdicts: list[Verdict] = []
-        spans: list[tuple[Verdict, Span]] = []
+        findings: list[Finding] = []
         most_pairs, too_short = 0, True
-        for test in self._tests(text):
-            examiner, pairs, _, cost = test
-            distinct, most_bits = int(pairs.fresh().sum()), math.log2(examiner.layout.colors)
-            wanted = examiner.least_cost + cost + self._spans + self._needed
+        for plain in trials(text, examiners, cost + (weigh is not None), self._spans):
+            distinct, most_bits = int(plain.pairs.fresh().sum()), math.log2(plain.examiner.layout.colors)
+            wanted = plain.examiner.least_cost + plain.cost + self._spans + self._needed
             most_pairs = max(most_pairs, distinct)
             too_short &= distinct * min(_STRONG_MARK, 0.7 * most_bits) < wanted
             if distinct * most_bits < wanted:
                 continue  # even if every pair held, the threshold would be out of reach
-            verdict, passages = self._examine(test)
-            verdicts.append(verdict)
-            spans += [(each.verdict, self._span(test, each)) for each in passages]
+            for trial in [plain] if weigh is None else [plain, plain.weighed(weigh)]:
+                if trial is plain or trial.pairs.fresh().sum() * most_bits >= wanted:
+                    verdict, passages, late = self._examine(trial)
+                    verdicts.append(verdict)
+                    findings += [Finding(each.verdict, self._span(trial, each), False) for each in passages]
+                    findings += [Finding(each.verdict, self._span(trial, each), True) for each in late]
         if not verdicts:
-            return Detection(False, None, 1.0, pairs=most_pairs, too_short=True)
+            return Detection(False, None, 1.0, pairs=most_pairs, too_short=True, fpr=self.fpr)
 
-        best = max(verdicts, key=lambda verdict: verdict.margin)
-        found = Detection(False, None, p_value(best.margin), gave_up=any(each.gave_up for each in verdicts))
-        found = replace(found, pairs=best.pairs, matches=best.matches, evidence=best.evidence)
-        if not spans:
-            return replace(found, too_short=too_short)
-        ranked = [span for _, span in sorted(spans, key=lambda each: (not each[0].named, -each[0].margin))]
-        strongest = {name: getattr(ranked[0], name) for name in ("identity", "names", "key_id", "uncertain_fragments")}
-        return replace(found, watermarked=True, spans=_apart(ranked), **strongest)
+        findings = _without_late_repeats(findings)
+        best = strongest(*verdicts, *(each.verdict for each in findings))
+        found = Detection(
+            watermarked=bool(findings),
+            identity=None,
+            p_value=p_value(best.margin),
+            pairs=best.pairs,
+            matches=best.matches,
+            evidence=best.evidence,
+            too_short=too_short and not findings,
+            gave_up=any(each.gave_up for each in verdicts),
+            fpr=self.fpr,
+            weighted=best.weighted,
+        )
+        if not findings:
+            return found
+        ranked = [each.span for each in sorted(findings, key=lambda f: (not f.verdict.named, -f.verdict.margin))]
+        leading = {name: getattr(ranked[0], name) for name in ("identity", "names", "key_id", "uncertain_fragments")}
+        return replace(found, spans=_apart(ranked), **leading)
 
-    def _tests(self, text: Text) -> Iterator[Test]:
-        """Each key gets an equal share of the budget. The cleaned reading, where it differs, gets half of a key's."""
-        cost = math.log2(len(self._examiners))
-        if not isinstance(text, str):
-            ids = _token_ids(text)
-            offsets = np.arange(len(ids))[:, None] + [0, 1]
-            yield from (Test(each, Pairs.of(each.fingerprint, ids), offsets, cost) for each in self._examiners)
-            return
-        check_size(len(text), "The text", MAX_CHARACTERS, "characters")
-        written = as_written(text)
-        readings = [written] if (clean := cleaned(written)).text == written.text else [written, clean]
-        vocabularies = {each.fingerprint.vocabulary for each in self._examiners}
-        tokens = {vocabulary: [reading.tokens(vocabulary) for reading in readings] for vocabulary in vocabularies}
-        for examiner in self._examiners:
-            ids, offsets = zip(*tokens[examiner.fingerprint.vocabulary], strict=True)
-            pairs = [Pairs.of(examiner.fingerprint, each) for each in ids]
-            changed = pairs[1].stretches_unlike(pairs[0]) if len(pairs) > 1 else []
-            if changed and not self._spans:
-                changed = [range(len(pairs[1]))]
-            yield Test(examiner, pairs[0], offsets[0], cost + bool(changed))
-            for stretch in changed:
-                yield Test(examiner, pairs[1][stretch], offsets[1], cost + math.log2(2 * len(changed)))
+    def _examine(self, trial: Trial) -> tuple[Verdict, list[Passage], list[Passage]]:
+        """The best verdict, the passages, and those that only the second search of a format 1 key found.
 
-    def _examine(self, test: Test) -> tuple[Verdict, list[Passage]]:
-        examiner, pairs, _, cost = test
-        if self._spans:
-            search = SpanSearch(examiner, pairs, cost, self._needed)
-            return search.best, search.passages
-        verdict = examiner(pairs).paying(cost)
-        return verdict, [Passage(range(len(pairs)), verdict)] if verdict.margin >= self._needed else []
+        With the span search, the whole text gets half of the test's budget, and its windows share the other half.
+        """
+        examiner, pairs, cost = trial.examiner, trial.pairs, trial.cost
+        jit.note_work(3 * len(pairs) << min(examiner.layout.widths[0], TABULATED))
+        whole = examiner(pairs).paying(cost + self._spans)
+        if not self._spans:
+            return whole, [Passage(range(len(pairs)), whole)] if whole.margin >= self._needed else [], []
+        search = SpanSearch(examiner, pairs, whole, cost + 1, self._needed)
+        if examiner.fingerprint.key.version > 1 or pairs.weights is not None:
+            passages = search.passages()
+            return search.best, passages, []
+        first = Format1Search(examiner, pairs, whole, cost + 1, self._needed)
+        passages = first.passages()
+        return first.best, passages, search.passages_beside([each for each in passages if each.verdict.named])
 
-    def _span(self, test: Test, passage: Passage) -> Span:
-        examiner, pairs, offsets, _ = test
+    def _span(self, trial: Trial, passage: Passage) -> Span:
+        examiner, pairs, offsets = trial.examiner, trial.pairs, trial.offsets
         key, verdict = examiner.fingerprint.key, passage.verdict
         inside = pairs[passage.window]
         identity = from_fragments(key, verdict.values) if verdict.named and key.layout.bits else None
@@ -149,15 +167,15 @@ class Detector:
         )
 
 
-def _token_ids(text: object) -> np.ndarray:
-    try:
-        ids = np.asarray(text.tolist() if hasattr(text, "tolist") else text)
-    except (ValueError, TypeError):
-        ids = np.zeros((0, 0))
-    if isinstance(text, bytes) or ids.ndim != 1 or (len(ids) and ids.dtype.kind not in "iu"):
-        raise WatermarkError("Detection takes one text: a string, or a flat list of token ids. Call it once for each.")
-    check_size(len(ids), "The text", MAX_CHARACTERS, "tokens")
-    return ids.astype(np.int64)
+def _without_late_repeats(findings: list[Finding]) -> list[Finding]:
+    """What format 1's own search found keeps its p-value, under whichever reading the second search finds it again."""
+    first = [each for each in findings if not each.late]
+
+    def repeats(late: Finding, early: Finding) -> bool:
+        shared = min(late.span.end, early.span.end) - max(late.span.start, early.span.start)
+        return shared > 0 and late.span.key_id == early.span.key_id and early.verdict.named >= late.verdict.named
+
+    return first + [each for each in findings if each.late and not any(repeats(each, early) for early in first)]
 
 
 def _apart(ranked: list[Span]) -> tuple[Span, ...]:

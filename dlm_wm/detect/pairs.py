@@ -1,9 +1,11 @@
 """The pairs of a text, and the subset of them that are independent trials."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from dlm_wm.detect import jit
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.vocabulary import DUMMY
 
@@ -17,6 +19,7 @@ class Pairs:
     successor: np.ndarray
     first: np.ndarray  # the places of each pair's first and last token
     last: np.ndarray
+    weights: np.ndarray | None = None  # uint8, if the pairs are weighed
 
     @classmethod
     def of(cls, fingerprint: Fingerprint, ids: np.ndarray) -> "Pairs":
@@ -31,15 +34,25 @@ class Pairs:
 
     def __getitem__(self, index: range | np.ndarray) -> "Pairs":
         part = slice(index.start, index.stop) if isinstance(index, range) else index
-        return Pairs(self.context[part], self.successor[part], self.first[part], self.last[part])
+        weights = None if self.weights is None else self.weights[part]
+        return Pairs(self.context[part], self.successor[part], self.first[part], self.last[part], weights)
+
+    def weighed(self, weights: np.ndarray) -> "Pairs":
+        return replace(self, weights=weights)
 
     def fresh(self, within: int | None = None) -> np.ndarray:
         """Which pairs do not repeat one of the `within` pairs before them, or any pair before them."""
-        order = np.argsort(self.context * (1 + self.successor.max(initial=0)) + self.successor, kind="stable")
-        repeats = (np.diff(self.context[order]) == 0) & (np.diff(self.successor[order]) == 0)
-        fresh = np.ones(len(self), bool)
-        fresh[order[1:]] = ~(repeats & (np.diff(order) <= (within or len(self))))
-        return fresh
+        fresh = self._since_last > (within or len(self))
+        return fresh if self.weights is None else fresh & (self.weights > 0)
+
+    @cached_property
+    def _since_last(self) -> np.ndarray:
+        codes = self.context * (1 + self.successor.max(initial=0)) + self.successor
+        order = codes.argsort(kind="stable")
+        codes, since = codes[order], np.full(len(self), np.iinfo(np.int64).max)
+        repeats = codes[1:] == codes[:-1]
+        since[order[1:][repeats]] = (order[1:] - order[:-1])[repeats]
+        return since
 
     def forest(self) -> "Pairs":
         """The pairs that close no cycle in the graph of contexts and successors.
@@ -47,22 +60,15 @@ class Pairs:
         Each joins two parts whose keyed values are still independent, so over the choice of key it holds with
         probability exactly 1/K, whatever the others do.
         """
-        distinct = self[self.fresh()]
-        ends = np.unique(np.concatenate([distinct.context, ~distinct.successor]), return_inverse=True)[1]
-        parent, kept = list(range(len(ends))), []
-        for one, other in zip(*ends.reshape(2, -1).tolist(), strict=True):
-            while parent[one] != one:  # union-find with path halving, inline because it runs for every pair
-                parent[one] = one = parent[parent[one]]
-            while parent[other] != other:
-                parent[other] = other = parent[parent[other]]
-            kept.append(one != other)
-            parent[max(one, other)] = min(one, other)
-        return distinct[np.array(kept, bool)]
+        counted = self if self.weights is None else self[self.weights > 0]
+        ends = np.concatenate([counted.context, ~counted.successor])
+        return counted[_joins(ends, ends.argsort())]
 
     def stretches_unlike(self, other: "Pairs") -> list[range]:
         """Where these pairs differ from `other` densely enough to deserve a test of their own."""
         size = 1 + max(self.successor.max(initial=0), other.successor.max(initial=0))
-        new = np.flatnonzero(~np.isin(self.context * size + self.successor, other.context * size + other.successor))
+        codes, known = self.context * size + self.successor, np.sort(other.context * size + other.successor)
+        new = np.flatnonzero(np.append(known, -1)[known.searchsorted(codes)] != codes)
         first, last = new[: 1 - _DENSE[0]], new[_DENSE[0] - 1 :]
         dense = last - first < _DENSE[1]
         edges = np.bincount(np.maximum(first[dense] - _MARGIN, 0), minlength=len(self) + 1)
@@ -70,6 +76,26 @@ class Pairs:
         return runs(edges.cumsum()[:-1] > 0)
 
 
+@jit.Loop
+def _joins(ends: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Which pairs join two trees: union-find, with path halving. `ends` has the contexts and then the successors."""
+    parent, pairs = np.arange(len(ends)), len(ends) // 2
+    for i in range(1, len(ends)):
+        if ends[order[i]] == ends[order[i - 1]]:
+            parent[order[i]] = parent[order[i - 1]]
+    joins = np.empty(pairs, np.bool_)
+    for i in range(pairs):
+        one, other = i, pairs + i
+        while parent[one] != one:
+            parent[one] = one = parent[parent[one]]
+        while parent[other] != other:
+            parent[other] = other = parent[parent[other]]
+        joins[i] = one != other
+        parent[max(one, other)] = min(one, other)
+    return joins
+
+
 def runs(flags: np.ndarray, offset: int = 0) -> list[range]:
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)) + offset
+    padded = np.concatenate([[False], flags, [False]])
+    edges = (padded[1:] != padded[:-1]).nonzero()[0] + offset
     return [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]

@@ -2,23 +2,24 @@
 
 import numpy as np
 
-from dlm_wm.detect.observations import Observations
 from dlm_wm.detect.recovery import Found
-from dlm_wm.detect.significance import evidence, pair_bits
+from dlm_wm.detect.recovery.observations import Observations
+from dlm_wm.detect.significance import evidence_of, pair_bits
 from dlm_wm.scheme.layout import Layout
 
 NAME_BELOW = 1e-3
 SPLICE_PRIOR = 1 / 16
 _SECOND_AUTHOR = 12  # bits by which a rival must beat chance to count as one
+_LUCK = 6  # bits that the best of a few mixes of two authors shows by chance in its inferred fragment
 _CONTRADICTED = -3  # bits by which a listed identity's fragment may trail the average value
 _EDGES = np.concatenate([[0], np.geomspace(0.004, 0.2, 12), np.linspace(0.25, 1, 16)])
 _PRIOR = np.log2(np.diff(_EDGES))
 _total = np.logaddexp2.reduce
 
 
-def rate_grid(colors: int) -> tuple[np.ndarray, np.ndarray]:
+def rate_grid(colors: int, weights: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """(rates, 1) twice: the bits of a holding and of a failing pair. The true rate is unknown, so we sum over these."""
-    return pair_bits(1 / colors + (1 - 1 / colors) * (_EDGES[1:] + _EDGES[:-1])[:, None] / 2, colors)
+    return pair_bits(1 / colors + (1 - 1 / colors) * (_EDGES[1:] + _EDGES[:-1])[:, None] / 2, colors, weights)
 
 
 def wrong_odds(layout: Layout, own: np.ndarray, rivals: np.ndarray) -> np.ndarray:
@@ -45,7 +46,7 @@ def chance_of(odds: np.ndarray | float) -> np.ndarray:
 
 
 class Likelihoods:
-    """One identity against its rivals. `runners_up` are the matches of the rivals that parity decoding came across."""
+    """One identity against its rivals. `runners_up` are the scores of the rivals that parity decoding came across."""
 
     def __init__(
         self,
@@ -56,10 +57,14 @@ class Likelihoods:
         hits: list[np.ndarray],
         runners_up: np.ndarray,
     ) -> None:
-        self._layout, self._pairs = layout, sum(map(len, hits))
-        self._gain, self._loss = rate_grid(layout.colors)
-        self._own = np.hstack([self._of(held.sum(), len(held)) for held in hits])
-        self._others = np.stack([self._rivals(*each) for each in zip(fragments, found, values, strict=True)], axis=1)
+        self._layout = layout
+        # At each rate, a value's bits are its score times a slope, plus what the fragment's pairs say if all fail.
+        gain, loss = rate_grid(layout.colors, None if fragments[0].weights is None else np.ones(1))
+        self._slope, self._base = gain - loss, np.stack([_all_failing(each) for each in fragments], axis=1)
+        scores = [each.scores(held) for each, held in zip(fragments, hits, strict=True)]
+        self._own = self._base + self._slope * scores
+        rivals = [self._rivals(*each) for each in zip(fragments, found, values, strict=True)]
+        self._others = self._base + np.stack(rivals, axis=1)
         odds = wrong_odds(layout, self._own, self._others)
         self._odds = np.logaddexp2(any_wrong(layout, odds), self._odds_of(np.bincount(runners_up)))
         self.doubts = chance_of(odds)
@@ -83,55 +88,69 @@ class Likelihoods:
         return float(chance_of(np.logaddexp2(unlisted, rivals)))
 
     def _odds_of(self, histogram: np.ndarray) -> float:
-        """Of whole identities with these numbers of matches."""
-        return _total(_PRIOR + self._mass(histogram, self._pairs)) - _total(_PRIOR + self._own.sum(axis=1))
+        """Of whole identities with these scores."""
+        theirs = self._base.sum(axis=1) + self._mass(histogram)
+        return _total(_PRIOR + theirs) - _total(_PRIOR + self._own.sum(axis=1))
 
-    def _of(self, matches: np.ndarray, pairs: np.ndarray | int) -> np.ndarray:
-        return matches * self._gain + (pairs - matches) * self._loss
-
-    def _mass(self, histogram: np.ndarray, pairs: int) -> np.ndarray:
-        counts = np.flatnonzero(histogram)
-        return _total(self._of(counts, pairs) + np.log2(histogram[counts]), axis=1, initial=-np.inf)
+    def _mass(self, histogram: np.ndarray) -> np.ndarray:
+        scores = np.flatnonzero(histogram)
+        return _total(self._slope * scores + np.log2(histogram[scores]), axis=1, initial=-np.inf)
 
     def _rivals(self, fragment: Observations, found: Found, value: int) -> np.ndarray:
-        if found.histogram is not None:
-            histogram = found.histogram.copy()
-            histogram[found.hits[found.values == value].sum(axis=1)] -= 1
-            return self._mass(histogram, len(fragment))
+        if (histogram := found.histogram()) is not None:
+            histogram[found.scores[found.values == value]] -= 1
+            return self._mass(histogram)
         # Unseen rivals count at their expectation. One demand decides all the pairs of a context together.
         contexts, slot = np.unique(fragment.context, return_inverse=True)
         table = np.zeros((len(contexts), fragment.colors), int)
-        np.add.at(table, (slot, fragment.color), 1)
+        np.add.at(table, (slot, fragment.color), fragment.weight)
         kinds, times = np.unique(np.sort(table), axis=0, return_counts=True)
-        each = _total(self._of(kinds[:, None], kinds.sum(axis=1)[:, None, None]), axis=2) - np.log2(fragment.colors)
-        return fragment.width + times @ each
+        return fragment.width + times @ (_total(kinds[:, None] * self._slope, axis=2) - np.log2(fragment.colors))
 
 
-def second_author(fragments: list[Observations], found: list[Found], hits: list[np.ndarray]) -> np.ndarray:
-    """In which fragments another value explains the pairs that the winner does not, well enough to win elsewhere."""
+def _all_failing(fragment: Observations) -> np.ndarray:
+    if fragment.weights is None:
+        return rate_grid(fragment.colors)[1][:, 0] * len(fragment)
+    counts = np.bincount(fragment.weights)
+    return rate_grid(fragment.colors, np.arange(len(counts)))[1] @ counts
+
+
+def second_author(fragments: list[Observations], found: list[Found], hits: list[np.ndarray], sharp: bool) -> np.ndarray:
+    """In which fragments another value explains the pairs that the winner does not, well enough to win elsewhere.
+
+    `sharp` is for keys with parity. A mix of two authors then has a fragment that fits by luck alone, so the stronger
+    the weakest fragment is, the more a rival must show.
+    """
     own, rival = np.zeros((2, len(fragments)))
     for j, (fragment, each, held) in enumerate(zip(fragments, found, hits, strict=True)):
-        chance, other = 1 / fragment.colors, each.hits[np.argmax(each.hits[:, ~held].sum(axis=1))]
-        own[j] = evidence(held.sum(), len(held), chance)
+        chance, other = 1 / fragment.colors, each.hits[np.argmax(fragment.scores(each.hits & ~held))]
+        own[j] = evidence_of(held, fragment.weights, chance)
         # Under the paper's scheme S xor 1 holds wherever S fails, so a rival must beat chance on all pairs too.
-        if other.sum() > 1.25 * chance * len(held):
-            rival[j] = evidence(other[~held].sum(), (~held).sum(), chance)
+        if fragment.scores(other) > 1.25 * chance * fragment.weight.sum():
+            rival[j] = evidence_of(other[~held], None if fragment.weights is None else fragment.weights[~held], chance)
     excess = np.where(rival > own / 3, rival, 0) - [fragment.width for fragment in fragments]
-    return (excess > _SECOND_AUTHOR) | ((excess > 0) & (excess.sum() > _SECOND_AUTHOR / 2))
+    unlucky = sharp * np.clip(own.min() - _LUCK, 0, _SECOND_AUTHOR / 2)
+    return (excess > _SECOND_AUTHOR) | ((excess > 0) & (excess.sum() > _SECOND_AUTHOR / 2 + unlucky))
 
 
-def splice_error(layout: Layout, fragments: list[Observations], hits: list[np.ndarray]) -> float:
+def splice_error(layout: Layout, fragments: list[Observations], hits: list[np.ndarray], sharp: bool) -> float:
     """The chance that some fragments come from the text before a cut and the rest from another author after it."""
     pairs = sum(map(len, hits))
-    gain, loss = pair_bits((sum(held.sum() for held in hits) + 1) / (pairs + 2), layout.colors)
+    score = sum(fragment.scores(held) for fragment, held in zip(fragments, hits, strict=True))
+    rate = (score + 1) / (sum(int(fragment.weight.sum()) for fragment in fragments) + 2)
     bits = np.zeros((len(fragments), pairs))
     for row, fragment, held in zip(bits, fragments, hits, strict=True):
-        row[fragment.place] = np.where(held, gain, loss)
+        row[fragment.place] = np.where(held, *pair_bits(rate, layout.colors, fragment.weights))
     before = bits.cumsum(axis=1)
     after = before[:, -1:] - before
     # At each cut every fragment gives up its weaker side, but they cannot all give up the same one.
-    one_sided = (before < after).all(axis=0) | (before >= after).all(axis=0)
-    lost = np.minimum(before, after).sum(axis=0) + one_sided * np.abs(before - after).min(axis=0)
-    if layout.parity:  # and one of them fits by luck alone
-        lost += np.maximum(before, after).min(axis=0).clip(0, layout.widths[-1])
+    early, turn = before >= after, np.abs(before - after)
+    luck = np.maximum(before, after).clip(0, layout.widths[-1])  # with parity, one of them fits by luck alone
+    if sharp:  # and it is not the one that turns: if all the others were one author's, it would be theirs too
+        one_sided = (early.sum(axis=0) - early) % (len(fragments) - 1) == 0
+        least, next_least = np.sort(turn, axis=0)[:2]
+        lost = (luck + one_sided * np.where(turn == least, next_least, least)).min(axis=0)
+    else:
+        lost = (early.all(axis=0) | ~early.any(axis=0)) * turn.min(axis=0) + layout.parity * luck.min(axis=0)
+    lost += np.minimum(before, after).sum(axis=0)
     return float(chance_of(_total(-lost) + np.log2(SPLICE_PRIOR / pairs)))

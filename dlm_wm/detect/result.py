@@ -7,6 +7,8 @@ import numpy as np
 
 from dlm_wm.scheme.identity import format_identity
 
+DEFAULT_FPR = 1e-6
+
 
 @dataclass(frozen=True)
 class Span:
@@ -42,6 +44,10 @@ class Detection:
     evidence: float = 0.0  # and -log2 of that test's own p-value, before all the other tests are paid for
     too_short: bool = False
     gave_up: bool = False
+    fpr: float = DEFAULT_FPR  # the threshold for the p-value
+    weighted: bool = False  # whether the test that gave the p-value weighed its pairs
+    another_identity: bool = False  # one identity was tested and not named, but a blind read names another,
+    another_p_value: float | None = None  # with this p-value
 
     def __bool__(self) -> bool:
         return self.watermarked
@@ -54,15 +60,21 @@ class Detection:
     @property
     def summary(self) -> str:
         odds = f"p = {self.p_value:.2g}"
+        another = (
+            f" The text carries another identity than the tested one (p = {self.another_p_value:.2g}). To read it, "
+            "detect with no identity or user."
+            if self.another_identity
+            else ""
+        )
         if self.too_short:
             return f"Not found: there was too little text to tell ({self.pairs} distinct pairs of tokens)."
         if not self.watermarked:
             unfinished = " The search gave up before it had ruled out every identity." if self.gave_up else ""
-            return f"Not found ({odds}).{unfinished}"
+            return f"Not found ({odds}; the threshold is {self.fpr:g}).{unfinished}{another}"
         if self.identity is None and not self.uncertain_fragments:
             return f"Watermarked, under a key that carries no identity ({odds})."
         if self.identity is None:
-            return f"Watermarked, identity uncertain ({odds}; fragments in doubt: {self.uncertain_fragments})."
+            return f"Watermarked, identity uncertain ({odds}; fragments in doubt: {self.uncertain_fragments}).{another}"
         named = {span.identity: describe(span) for span in self.spans if span.identity is not None}
         return f"Watermarked: {'; '.join(named.values())} ({odds})."
 

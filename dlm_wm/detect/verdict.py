@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from dlm_wm.detect import posterior
-from dlm_wm.detect.observations import Observations, observe
 from dlm_wm.detect.pairs import Pairs
-from dlm_wm.detect.parity import best_words
 from dlm_wm.detect.recovery import Found, check_algorithm, recover
-from dlm_wm.detect.significance import evidence
-from dlm_wm.detect.suspects import Suspects
+from dlm_wm.detect.recovery.observations import Observations, observe
+from dlm_wm.detect.recovery.parity import best_words
+from dlm_wm.detect.recovery.suspects import Suspects
+from dlm_wm.detect.significance import evidence_of
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.layout import TABULATED
 
@@ -27,6 +27,7 @@ class Verdict:
     error: float  # the chance that the identity is wrong, given that there is one
     uncertain_fragments: int
     gave_up: bool
+    weighted: bool = False
 
     @property
     def margin(self) -> float:
@@ -41,15 +42,29 @@ class Verdict:
         return replace(self, cost=self.cost + bits)
 
 
+def strongest(*verdicts: Verdict) -> Verdict:
+    return max(verdicts, key=lambda verdict: verdict.margin)
+
+
 class Examiner:
-    """Tests pairs for any identity (`blind`), for those of a list (`suspects`), or for both."""
+    """Tests pairs for any identity (`blind`), for those of a list (`suspects`), or for both.
+
+    Below a margin of `naming_from` bits it does not work out how sure the identity is, and names nobody.
+    """
 
     def __init__(
-        self, fingerprint: Fingerprint, algorithm: str = "auto", suspects: Suspects | None = None, blind: bool = True
+        self,
+        fingerprint: Fingerprint,
+        algorithm: str = "auto",
+        suspects: Suspects | None = None,
+        blind: bool = True,
+        naming_from: float = -math.inf,
     ) -> None:
         self.fingerprint, self.layout, self.suspects = fingerprint, fingerprint.layout, suspects
         check_algorithm(algorithm, self.layout.widths[0])
-        self._algorithm = algorithm
+        self._algorithm, self._naming_from = algorithm, naming_from
+        # Naming decides which windows are tested, so format 1 keeps the blunter guards, and with them its p-values.
+        self._sharp = self.layout.parity and fingerprint.key.version > 1
         self.cheap = self.layout.widths[0] <= TABULATED
         self.blind = suspects is None or (blind and self.cheap)
 
@@ -64,9 +79,10 @@ class Examiner:
         if self.blind or self.cheap:
             found = [recover(fragment, self._algorithm) for fragment in fragments]
         else:
-            found = [Found(np.zeros(0, np.uint64), np.zeros((0, len(fragment)), bool)) for fragment in fragments]
+            none = np.zeros(0, np.int32)
+            found = [Found(none, np.zeros((0, len(fragment)), bool), none) for fragment in fragments]
 
-        # The identities that fit best, with their matches. Without parity each fragment is decided alone.
+        # The identities that fit best, with their scores. Without parity each fragment is decided alone.
         leaders = np.zeros((0, len(found)), np.uint64), np.zeros(0, int)
         if self.layout.parity:
             leaders = best_words(fragments, found)
@@ -83,6 +99,19 @@ class Examiner:
         contexts, slot = np.unique(pairs.context, return_inverse=True)
         return self.fingerprint.points(contexts).demands(values)[slot] == self.fingerprint.colors(pairs.successor)
 
+    def recounted(self, verdict: Verdict, pairs: Pairs) -> Verdict:
+        """The verdict with the evidence that other pairs give for its identity."""
+        forest = pairs.forest()
+        pairs_counted, matches, bits = self._count(forest, self.holds(forest, verdict.values), verdict.values)
+        return replace(verdict, pairs=pairs_counted, matches=matches, evidence=bits)
+
+    def _count(self, forest: Pairs, held: np.ndarray, values: np.ndarray) -> tuple[int, int, float]:
+        if self.layout.paper and (values < 2).any():
+            # A constant polynomial demands one color everywhere, so only distinct successors are independent trials.
+            firsts = np.unique(forest.successor, return_index=True)[1]
+            forest, held = forest[firsts], held[firsts]
+        return len(held), int(held.sum()), evidence_of(held, forest.weights, 1 / self.layout.colors)
+
     def _weigh(
         self,
         forest: Pairs,
@@ -93,32 +122,23 @@ class Examiner:
         listed_rivals: np.ndarray | None = None,
         listed: int = 0,
     ) -> Verdict:
-        hits = [found[j].held(fragment, values[j : j + 1])[0] for j, fragment in enumerate(fragments)]
+        hits = [fragment.hits(values[j : j + 1])[0] for j, fragment in enumerate(fragments)]
+        held = np.empty(len(forest), bool)
+        for fragment, each in zip(fragments, hits, strict=True):
+            held[fragment.place] = each
+        cost = math.log2(listed) if listed else float(self.layout.payload)
+        gave_up, weighted = any(each.gave_up for each in found), forest.weights is not None
+        verdict = Verdict(values, *self._count(forest, held, values), cost, 1.0, len(fragments), gave_up, weighted)
+        if verdict.margin < self._naming_from:
+            return verdict
+
         runners_up = leaders[1][(leaders[0] != values).any(axis=1)]
         likelihoods = posterior.Likelihoods(self.layout, fragments, found, values, hits, runners_up)
         doubts = likelihoods.doubts
-        if listed:
-            cost, error = math.log2(listed), likelihoods.listed_error(listed, listed_rivals)
-        else:
-            cost, error = float(self.layout.payload), likelihoods.blind_error()
-            if error < posterior.NAME_BELOW and len(fragments) > 1:
-                # Fragments from two authors would add up to a third, who wrote nothing.
-                doubts = posterior.second_author(fragments, found, hits)
-                error += doubts.sum() + posterior.splice_error(self.layout, fragments, hits)
-
-        held = np.concatenate(hits)
-        if self.layout.paper and (values < 2).any():
-            # A constant polynomial demands one color everywhere, so only distinct successors are independent trials.
-            held = self.holds(forest[np.unique(forest.successor, return_index=True)[1]], values)
-        matches = int(held.sum())
-        uncertain = max(1, int((doubts >= posterior.NAME_BELOW / len(doubts)).sum()))
-        return Verdict(
-            values,
-            len(held),
-            matches,
-            evidence(matches, len(held), 1 / self.layout.colors),
-            cost,
-            min(1.0, float(error)),
-            uncertain if error >= posterior.NAME_BELOW else 0,
-            any(each.gave_up for each in found),
-        )
+        error = likelihoods.listed_error(listed, listed_rivals) if listed else likelihoods.blind_error()
+        if not listed and error < posterior.NAME_BELOW and len(fragments) > 1:
+            # Fragments from two authors would add up to a third, who wrote nothing.
+            doubts = posterior.second_author(fragments, found, hits, self._sharp)
+            error += doubts.sum() + posterior.splice_error(self.layout, fragments, hits, self._sharp)
+        uncertain = max(1, int((doubts >= posterior.NAME_BELOW / len(doubts)).sum())) * (error >= posterior.NAME_BELOW)
+        return replace(verdict, error=min(1.0, float(error)), uncertain_fragments=int(uncertain))

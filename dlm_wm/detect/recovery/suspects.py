@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dlm_wm.detect.counting import count_listed
-from dlm_wm.detect.observations import Observations
+from dlm_wm.detect.recovery.counting import count_listed
+from dlm_wm.detect.recovery.observations import Observations
 from dlm_wm.errors import WatermarkError
 from dlm_wm.scheme.identity import NUMBER, Identity, from_fragments, identity_of, parse_identity, to_fragments
 from dlm_wm.scheme.key import Key
@@ -42,7 +42,7 @@ class Suspects:
         return [names for names in self.names.values() if len(names) > 1]
 
     def best(self, fragments: list[Observations], words: np.ndarray) -> tuple[np.ndarray, np.ndarray | None] | None:
-        """The fragment values of the best match, and a histogram of the others' matches.
+        """The fragment values of the best match, and a histogram of the others' scores.
 
         A long list times every salt is too much to score. It is looked for among `words`, the leaders of the blind
         search, and may not be there.
@@ -55,7 +55,7 @@ class Suspects:
         if len(self) > _RESCORED:
             counts += sum(count_listed(fragment, values) for fragment, values in columns)
             leaders = np.argpartition(-counts, _RESCORED)[:_RESCORED]
-        counts[leaders] = sum(fragment.hits(values[leaders]).sum(axis=1) for fragment, values in columns)
+        counts[leaders] = sum(fragment.scores(fragment.hits(values[leaders])) for fragment, values in columns)
         winner = leaders[np.argmax(counts[leaders])]
         return self.values[winner], np.bincount(np.delete(counts, winner))
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlm_wm.detect import kernels
-from dlm_wm.detect.observations import Observations
+from dlm_wm.detect.recovery import kernels
+from dlm_wm.detect.recovery.observations import Observations
 from dlm_wm.detect.significance import evidence, fewest_matches
 from dlm_wm.scheme import field
 from dlm_wm.scheme.layout import even_parts

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from dlm_wm import WatermarkError
 from dlm_wm.detect.detector import MAX_CHARACTERS
-from dlm_wm.detect.readings import as_written, cleaned
+from dlm_wm.detect.text.readings import as_written, cleaned
 from tests.synthetic import HUMAN, human_words, key, marked_ids, marked_text, overlap
 
 RETYPINGS = {

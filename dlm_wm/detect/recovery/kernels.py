@@ -1,4 +1,4 @@
-"""The compiled inner loops of the searches. Importing Numba takes half a second, so callers import this late."""
+"""The compiled inner loops of the wide searches. Importing Numba takes half a second, so callers import this late."""
 
 import numpy as np
 from numba import njit
@@ -22,18 +22,6 @@ def _add_hits(counts: np.ndarray, low: np.ndarray, high: np.ndarray, h: int, fir
         a, w = high[j, h], low[j]
         for k in range(len(counts)):
             counts[k] += np.uint8(np.uint8(w[k] + a) <= top)
-
-
-@_compiled
-def count(low: np.ndarray, high: np.ndarray, limit: int, total: np.ndarray) -> None:
-    counts = np.empty(low.shape[1], np.uint8)
-    for first in range(0, len(low), 64):
-        for h in range(high.shape[1]):
-            counts[:] = 0
-            _add_hits(counts, low, high, h, first, min(first + 64, len(low)), limit)
-            row = total[h]
-            for k in range(len(counts)):
-                row[k] += counts[k]
 
 
 @njit(inline="always")

@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from dlm_wm.detect.lookalikes import FOREIGN, WORD, restore_word
+from dlm_wm.detect.text.lookalikes import FOREIGN, WORD, restore_word
 from dlm_wm.scheme.vocabulary import Vocabulary
 
 _UNSPACED = "\u0e00-\u0eff\u2e80-\u9fff\uf900-\ufaff\uff00-\uffef\U00020000-\U0003ffff"  # Thai, Chinese, Japanese

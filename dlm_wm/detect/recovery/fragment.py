@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlm_wm.detect.counting import count_all
-from dlm_wm.detect.observations import Observations
+from dlm_wm.detect.recovery.counting import count_all, highest
+from dlm_wm.detect.recovery.observations import Observations
 from dlm_wm.errors import WatermarkError, check_choice
 from dlm_wm.scheme.layout import TABULATED
 
@@ -17,20 +17,18 @@ _RESCORED = 1 << 17  # candidate-pair tests that may go to making a winner certa
 @dataclass(frozen=True)
 class Found:
     values: np.ndarray  # the leading values, best first,
-    hits: np.ndarray  # (values, pairs): and the pairs that hold for each
-    bounds: np.ndarray | None = None  # on every value's matches; None if there are too many values
-    histogram: np.ndarray | None = None  # of the bounds, with the leading values' made exact
+    hits: np.ndarray  # (values, pairs): the pairs that hold for each,
+    scores: np.ndarray  # and their weight
+    bounds: np.ndarray | None = None  # on every value's score; None if there are too many values
     gave_up: bool = False
 
-    def held(self, observations: Observations, values: np.ndarray) -> np.ndarray:
-        """`observations.hits(values)`, without scoring the leading values again."""
-        same = values[:, None] == self.values
-        held = np.zeros((len(values), len(observations)), bool)
-        rows, columns = np.nonzero(same)
-        held[rows] = self.hits[columns]
-        if len(rows) < len(values):
-            held[~same.any(axis=1)] = observations.hits(values[~same.any(axis=1)])
-        return held
+    def histogram(self) -> np.ndarray | None:
+        """Of the bounds, with the leading values' made exact."""
+        if self.bounds is None:
+            return None
+        scores = self.bounds.copy()
+        scores[self.values] = self.scores
+        return np.bincount(scores)
 
 
 def check_algorithm(algorithm: str, width: int) -> None:
@@ -49,38 +47,37 @@ def recover(observations: Observations, algorithm: str = "auto") -> Found:
     if algorithm != "mitm" and observations.width <= TABULATED:
         return _ranked(observations, count_all(observations))
 
-    from dlm_wm.detect import wide
+    from dlm_wm.detect.recovery import wide
 
     if algorithm == "mitm" or observations.width > REACH["exhaustive"]:
         best = wide.meet_in_the_middle(observations)
     elif algorithm == "exhaustive" or not (best := wide.meet_in_the_middle(observations, _QUICK_ROUNDS)).complete:
         best = wide.exhaustive(observations)
     values = np.array([best.value], np.uint64)
-    return Found(values, observations.hits(values), gave_up=not best.complete)
+    hits = observations.hits(values)
+    return Found(values, hits, observations.scores(hits), gave_up=not best.complete)
 
 
 def plain_counts(observations: Observations) -> np.ndarray:
     """The paper's exhaustive recovery, counting agreement: the reference for the fast searches."""
     values = np.arange(1 << observations.width, dtype=np.uint64)
     parts = np.array_split(values, 1 + len(values) * len(observations) // 2**16)
-    return np.concatenate([observations.hits(part).sum(axis=1) for part in parts])
+    return np.concatenate([observations.scores(observations.hits(part)) for part in parts])
 
 
 def _ranked(observations: Observations, bounds: np.ndarray) -> Found:
     """Score the highest bounds exactly, and go on while another could still win."""
     pairs = len(observations)
-    histogram = np.bincount(bounds, minlength=pairs + 1)
-    size, most = 32 if pairs <= 512 else 8, _RESCORED // (pairs + 1)
-    at_least = np.append(histogram[::-1].cumsum()[::-1], 0)
+    size, most = min(len(bounds), 32 if pairs <= 512 else 8), _RESCORED // (pairs + 1)
     while True:
-        values = np.flatnonzero(bounds >= max(np.count_nonzero(at_least >= size) - 1, 0))
-        values = values[np.argsort(-bounds[values], kind="stable")[:size]]
+        values = highest(bounds, size)
         hits = observations.hits(values)
-        counts = hits.sum(axis=1)
-        contenders = at_least[counts.max() + 1]
+        scores, upper = observations.scores(hits), bounds[values]
+        order = np.lexsort((-upper, -scores))
+        if upper.min() <= scores[order[0]]:
+            break
+        contenders = np.count_nonzero(bounds > scores[order[0]])
         if contenders <= size or contenders > most:
             break
         size = contenders
-    histogram += np.bincount(counts, minlength=pairs + 1) - np.bincount(bounds[values], minlength=pairs + 1)
-    order = np.argsort(-counts, kind="stable")
-    return Found(values[order].astype(np.uint64), hits[order], bounds, histogram)
+    return Found(values[order].astype(np.uint64), hits[order], scores[order], bounds)

@@ -5,11 +5,10 @@ from hypothesis import strategies as st
 
 from dlm_wm import WatermarkError
 from dlm_wm.analysis.tables import worked_example
-from dlm_wm.detect import counting, wide
-from dlm_wm.detect.parity import best_words
-from dlm_wm.detect.recovery import plain_counts, recover
+from dlm_wm.detect.recovery import counting, plain_counts, recover, wide
+from dlm_wm.detect.recovery.parity import best_words
 from dlm_wm.scheme import field
-from tests.observations import observations
+from tests.detect.observations import observations
 from tests.synthetic import key, marked_ids
 
 cases = st.tuples(
@@ -40,12 +39,10 @@ def test_fast_searches_agree_with_the_plain_one(case):
 
 
 @given(cases)
-def test_table_counts_are_upper_bounds_and_numpy_gives_the_compiled_ones(case):
+def test_table_counts_are_upper_bounds(case):
     seen, _ = observations(*case)
-    exact, tables = plain_counts(seen), seen.tables(counting.half_widths(seen.width))
-    compiled = counting.count_compiled(*tables, seen.limit(2))
-    assert np.array_equal(compiled, counting.count_plainly(*tables, seen.limit(2)))
-    assert (compiled >= exact).all()
+    exact = plain_counts(seen)
+    assert (counting.count_all(seen) >= exact).all()
     assert (counting.count_listed(seen, np.arange(1 << seen.width, dtype=np.uint64)) >= exact).all()
 
 

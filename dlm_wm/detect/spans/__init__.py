@@ -1,0 +1,1 @@
+"""Finding the marked passages of a text."""

@@ -1,8 +1,9 @@
 """The batch marker: one step's logits for many requests, each with its own identity. It knows no engine."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from dlm_wm.embed.tables import PADDING, UNDECIDED, values_for
 from dlm_wm.errors import WatermarkError
 from dlm_wm.integrations.engines.settings import Settings
 
+# Positions that go to the embedder at once. Every text is padded to the longest, and an engine spares little memory.
+_POSITIONS = 1 << 20
 logger = logging.getLogger("dlm_wm")
 
 
@@ -27,11 +30,32 @@ class Request:
 Requests = Sequence[Request | None]  # None stays unmarked
 
 
+class Texts(NamedTuple):
+    """Each request's prompt and output so far, wherever the engine keeps them."""
+
+    lengths: torch.Tensor  # (requests,)
+    bounds: np.ndarray  # (requests,): no less than the lengths, and known on the host
+    read: Callable[[np.ndarray, int], torch.Tensor]  # the first n ids of these requests, with anything past their ends
+
+    @classmethod
+    def on_host(
+        cls, requests: Requests, outputs: Sequence[Sequence[int]], lengths: np.ndarray, device: torch.device
+    ) -> "Texts":
+        def read(members: np.ndarray, longest: int) -> torch.Tensor:
+            ids = np.zeros((len(members), longest), np.int32)
+            for row, member in zip(ids, members.tolist(), strict=True):
+                if request := requests[member]:
+                    text = np.concatenate([request.prompt, outputs[member]])[:longest]
+                    row[: len(text)] = text
+            return to_device(ids, device)
+
+        return cls(to_device(lengths, device), lengths, read)
+
+
 class BatchMarker:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._embedder = Embedder(settings.watermark.fingerprint, settings.marking)
-        self._staged: tuple[tuple[Request | None, ...], list[torch.Tensor]] = (), []
 
     def admit(self, extra: object, prompt: Sequence[int], temperature: float = 0.0) -> Request | None:
         """`extra` holds the request's extra fields. An error here would stop the engine, so none is raised."""
@@ -49,64 +73,60 @@ class BatchMarker:
         self,
         logits: torch.Tensor,
         requests: Requests,
-        history: torch.Tensor,
-        starts: torch.Tensor,
+        texts: Texts,
         block: torch.Tensor | None = None,
         places: torch.Tensor | None = None,
         *,
-        temperature: torch.Tensor | None = None,
+        greedy: bool = False,
         threshold: float | None = None,
     ) -> None:
         """Bias `logits` (n, vocabulary) in place. Nothing is copied to the host.
 
-        history (requests, length): each request's prompt and output. Whatever lies from `starts` (requests,) on is
-            ignored.
-        block (requests, width): what follows from there, as tokens, UNDECIDED or PADDING. By default, the next token.
+        block (requests, width): what follows each text, as tokens, UNDECIDED or PADDING. By default, the next token.
         places (n,): for each row of logits, its index in the flattened block, or -1 to leave the row alone. By
             default, every position in order.
-        temperature (requests,): where the loop has its own, instead of the requests'.
+        greedy: the loop emits the argmax, whatever the requests' temperatures.
         """
-        if not any(requests):
-            return
-        device, (count, length) = logits.device, history.shape
-        values, prompt_lengths, temperatures = self._stage(requests, device)
-        block = torch.full((count, 1), UNDECIDED, device=device) if block is None else block
+        device = logits.device
+        block = torch.full((len(requests), 1), UNDECIDED, device=device) if block is None else block
         width = block.shape[1]
-        starts = starts.long().clamp(0, length)[:, None]
-        positions = torch.arange(length + width + 1, device=device)  # the last is padding in every row
-        canvas = torch.nn.functional.pad(history.long(), (0, width + 1)).masked_fill(positions >= starts, PADDING)
-        canvas.scatter_(1, starts + positions[:width], block.long())
-        written = (positions >= prompt_lengths[:, None]) & (canvas != PADDING)
+        for members in _groups(np.flatnonzero([bool(each) for each in requests]), texts.bounds + width):
+            group = [request for member in members.tolist() if (request := requests[member])]
+            chosen, history = to_device(members, device), texts.read(members, int(texts.bounds[members].max()))
+            starts = texts.lengths[chosen].long().clamp(0, history.shape[1])
+            canvas = _joined(history, starts, block[chosen])
+            prompts = to_device(np.array([len(each.prompt) for each in group]), device)
+            written = (torch.arange(canvas.shape[1], device=device) >= prompts[:, None]) & (canvas != PADDING)
 
-        places = torch.arange(count * width, device=device) if places is None else places
-        rows = places.clamp(min=0) // width
-        columns = torch.where(places < 0, length + width, starts[rows, 0] + places % width)
-        temperatures = temperatures if temperature is None else temperature
-        self._embedder(logits, canvas, written, values, rows, columns, temperature=temperatures, threshold=threshold)
+            if places is None:
+                index = own = to_device((members[:, None] * width + np.arange(width)).ravel(), device)
+            else:  # only the device knows which rows are this group's, so the others are pointed at padding
+                index, own = torch.arange(len(places), device=device), places
+            row_of = np.full(len(requests) + 1, -1)  # the last is for the places of -1
+            row_of[members] = range(len(members))
+            rows = to_device(row_of, device)[own // width]
+            columns = torch.where(rows < 0, canvas.shape[1] - 1, starts[rows] + own % width)
 
-    def _stage(self, requests: Requests, device: torch.device) -> list[torch.Tensor]:
-        """What is constant for each request, sent to the device only when the batch has changed."""
-        if tuple(requests) != self._staged[0]:
-            anyone = next(filter(None, requests))
-            columns = (
-                np.stack([(each or anyone).values for each in requests]),
-                # To leave a request unmarked, all its text counts as prompt.
-                np.array([len(each.prompt) if each else np.iinfo(np.int64).max for each in requests]),
-                np.array([each.temperature if each else 0.0 for each in requests], np.float32),
-            )
-            self._staged = tuple(requests), [to_device(column, device) for column in columns]
-        return self._staged[1]
-
-
-def history_of(requests: Requests, outputs: Sequence[Sequence[int]], device: torch.device) -> list[torch.Tensor]:
-    """`history` and each row's length, for an engine that keeps its requests' output on the host."""
-    lengths = [len(each.prompt) + len(output) if each else 0 for each, output in zip(requests, outputs, strict=True)]
-    history = np.zeros((len(requests), max(lengths)), np.int32)
-    for row, request, output, length in zip(history, requests, outputs, lengths, strict=True):
-        if request:
-            row[: len(request.prompt)], row[len(request.prompt) : length] = request.prompt, output
-    return [to_device(history, device), to_device(np.array(lengths), device)]
+            values = to_device(np.stack([each.values for each in group]), device)
+            heat = 0.0 if greedy else to_device(np.array([each.temperature for each in group], np.float32), device)
+            self._embedder(logits, canvas, written, values, rows.clamp(min=0), columns, index, heat, threshold)
 
 
 def to_device(array: np.ndarray, device: torch.device) -> torch.Tensor:
     return torch.from_numpy(array).to(device, non_blocking=True)
+
+
+def _groups(members: np.ndarray, lengths: np.ndarray) -> Iterator[np.ndarray]:
+    """The longest first, so that one long text does not make every row long."""
+    members = members[np.argsort(-lengths[members], kind="stable")]
+    while len(members):
+        group, members = np.split(members, [max(1, _POSITIONS // lengths[members[0]])])
+        yield group
+
+
+def _joined(history: torch.Tensor, starts: torch.Tensor, block: torch.Tensor) -> torch.Tensor:
+    """Each row's history up to its start, and then its block. The last column is padding in every row."""
+    canvas = torch.nn.functional.pad(history.long(), (0, block.shape[1] + 1))
+    positions = torch.arange(canvas.shape[1], device=canvas.device)
+    canvas = canvas.masked_fill(positions >= starts[:, None], PADDING)
+    return canvas.scatter_(1, starts[:, None] + positions[: block.shape[1]], block.long())

@@ -10,7 +10,7 @@ import torch
 
 from dlm_wm.embed.tables import UNDECIDED
 from dlm_wm.errors import WatermarkError
-from dlm_wm.integrations.engines.batch import BatchMarker, Request, history_of, to_device
+from dlm_wm.integrations.engines.batch import BatchMarker, Request, Texts, to_device
 from dlm_wm.integrations.engines.settings import Settings
 
 PREFIX = "Marked"
@@ -59,9 +59,8 @@ class _Masked:
             fixed = to_device(np.arange(self.block_size) < committed[:, None], device)
             tokens = forward_batch.input_ids.view(len(reqs), self.block_size)
             block = tokens.masked_fill(self._undecided(tokens) & ~fixed, UNDECIDED)
-            history, _ = history_of(requests, [req.output_ids for req in reqs], device)
-            threshold = getattr(self, "threshold", None)
-            self._marker.mark(full_logits, requests, history, to_device(starts, device), block, threshold=threshold)
+            texts = Texts.on_host(requests, [req.output_ids for req in reqs], starts, device)
+            self._marker.mark(full_logits, requests, texts, block, threshold=getattr(self, "threshold", None))
         return super().step(forward_batch, full_logits, states)  # type: ignore[misc]
 
     def _admit(self, req: Any) -> Request | None:

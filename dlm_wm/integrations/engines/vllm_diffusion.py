@@ -35,27 +35,23 @@ class _Marked:
         # A request has a row of logits for each position of its canvas, fewer near the length limit, none in prefill.
         sizes = np.diff(input_batch.cu_num_logits_np[: input_batch.num_reqs + 1])
         decoding = np.flatnonzero(sizes)
-        requests = self._slots.requests(input_batch.idx_mapping_np[decoding])
+        on_host = input_batch.idx_mapping_np[decoding]
+        requests = self._slots.requests(on_host)
         if not input_batch.num_draft_tokens or not any(requests):
             return sample(logits)
 
-        slots = to_device(input_batch.idx_mapping_np[decoding].astype(np.int64), logits.device)
+        slots = to_device(on_host, logits.device)
+        bounds = input_batch.seq_lens_cpu_upper_bound.numpy()[decoding]
+        texts = self._slots.texts(on_host, self._sampler.req_states.total_len.gpu[slots], bounds)
         inside = np.arange(self._sampler.canvas_length) < sizes[decoding, None]
-        mark = partial(
-            self._slots.marker.mark,
-            requests=requests,
-            history=self._slots.history(slots, int(input_batch.seq_lens_cpu_upper_bound.max())),
-            starts=self._sampler.req_states.total_len.gpu[slots],
-            block=self._block(slots).masked_fill(to_device(~inside, logits.device), PADDING),
-        )
-        return self._step(sample, mark, logits, to_device(np.flatnonzero(inside), logits.device), slots)
+        block = self._block(slots).masked_fill(to_device(~inside, logits.device), PADDING)
+        mark = partial(self._slots.marker.mark, requests=requests, texts=texts, block=block)
+        return self._step(sample, mark, logits, to_device(np.flatnonzero(inside), logits.device))
 
     def _block(self, slots: torch.Tensor) -> torch.Tensor:
         raise NotImplementedError
 
-    def _step(
-        self, sample: Callable[..., Any], mark: Mark, logits: torch.Tensor, places: torch.Tensor, slots: torch.Tensor
-    ) -> Any:
+    def _step(self, sample: Callable[..., Any], mark: Mark, logits: torch.Tensor, places: torch.Tensor) -> Any:
         raise NotImplementedError
 
 
@@ -66,9 +62,7 @@ class MarkedMaskedSampler(_Marked):
         canvas = self._sampler.diffusion_states.canvas[slots]
         return canvas.masked_fill(canvas == self._sampler.mask_token_id, UNDECIDED)
 
-    def _step(
-        self, sample: Callable[..., Any], mark: Mark, logits: torch.Tensor, places: torch.Tensor, slots: torch.Tensor
-    ) -> Any:
+    def _step(self, sample: Callable[..., Any], mark: Mark, logits: torch.Tensor, places: torch.Tensor) -> Any:
         sampler, logits = self._sampler, logits.float()
         logits[:, sampler.mask_token_id] = -math.inf  # as the sampler will, so that the floor is under a real token
         mark(logits, places=places, threshold=math.exp(sampler.log_threshold) if sampler.threshold_mode else None)
@@ -82,14 +76,11 @@ class MarkedGemmaSampler(_Marked):
         states = self._sampler.diffusion_states
         return torch.where(states.pin_mask[slots], states.seed_canvas[slots], UNDECIDED)
 
-    def _step(
-        self, sample: Callable[..., Any], mark: Mark, logits: torch.Tensor, places: torch.Tensor, slots: torch.Tensor
-    ) -> Any:
+    def _step(self, sample: Callable[..., Any], mark: Mark, logits: torch.Tensor, places: torch.Tensor) -> Any:
         sampler, states = self._sampler, self._sampler.diffusion_states
         if states.step_allowed is not None:  # the logits are those of a few labels: a classification, and no text
             return sample(logits)
-        # Whatever the schedule's temperature, it is the argmax that is emitted.
-        mark = partial(mark, temperature=torch.zeros(len(slots), device=logits.device))
+        mark = partial(mark, greedy=True)
         if not hasattr(sampler, "compute_logits"):
             logits = logits.float()
             mark(logits, places=places)

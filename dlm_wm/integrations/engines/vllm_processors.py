@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dlm_wm.integrations.engines.batch import BatchMarker, Request, history_of
+from dlm_wm.integrations.engines.batch import BatchMarker, Request, Texts, to_device
 from dlm_wm.integrations.engines.settings import Settings
 
 
@@ -36,9 +36,9 @@ class RowProcessor:
 
     def apply(self, logits: torch.Tensor) -> torch.Tensor:
         rows = [self._rows.get(row, (None, ())) for row in range(len(logits))]
-        requests = [request for request, _ in rows]
-        if any(requests):
-            self._marker.mark(logits, requests, *history_of(requests, [output for _, output in rows], logits.device))
+        requests, outputs = [request for request, _ in rows], [output for _, output in rows]
+        lengths = np.array([len(request.prompt) + len(output) if request else 0 for request, output in rows])
+        self._marker.mark(logits, requests, Texts.on_host(requests, outputs, lengths, logits.device))
         return logits
 
 
@@ -73,13 +73,14 @@ class SlotProcessor:
     def requests(self, slots: np.ndarray) -> list[Request | None]:
         return [self._requests.get(slot) for slot in slots.tolist()]
 
-    def history(self, slots: torch.Tensor, longest: int) -> torch.Tensor:
-        return self._table.all_token_ids.gpu[:, :longest][slots.long()]
+    def texts(self, slots: np.ndarray, lengths: torch.Tensor, bounds: np.ndarray) -> Texts:
+        def read(members: np.ndarray, longest: int) -> torch.Tensor:
+            return self._table.all_token_ids.gpu[:, :longest][to_device(slots[members], lengths.device)]
+
+        return Texts(lengths, bounds, read)
 
     def apply(self, logits: torch.Tensor, ctx: Any) -> torch.Tensor:
         """Without speculative decoding, each request has one row."""
-        requests = self.requests(ctx.idx_mapping_np)
-        if any(requests):
-            history = self.history(ctx.idx_mapping, int(ctx.seq_lens_upper_bound_np.max()))
-            self.marker.mark(logits, requests, history, ctx.pos + 1)
+        slots = ctx.idx_mapping_np
+        self.marker.mark(logits, self.requests(slots), self.texts(slots, ctx.pos + 1, ctx.seq_lens_upper_bound_np))
         return logits

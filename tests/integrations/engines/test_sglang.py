@@ -1,5 +1,6 @@
 """In CI these drive our stand-ins, and under scripts/test-engines the classes of an installed SGLang."""
 
+import itertools
 import json
 import sys
 from types import SimpleNamespace
@@ -11,7 +12,16 @@ from dlm_wm import WatermarkError
 from dlm_wm.integrations.engines import settings, sglang_plugin
 from dlm_wm.integrations.engines.sglang_algorithms import MIXINS, marked
 from tests.integrations.engines import sglang_worker
-from tests.integrations.engines.common import EXTRAS, LENGTH, OFF, check_floor, check_identities, prompt_of
+from tests.integrations.engines.common import (
+    EXTRAS,
+    LENGTH,
+    OFF,
+    check_floor,
+    check_identities,
+    logits_at,
+    prompt_of,
+    small_key,
+)
 from tests.integrations.engines.sglang_worker import BLOCK, REAL, Req, config_for, drive
 from tests.synthetic import GPT2, ROBERTA
 
@@ -66,6 +76,23 @@ def test_a_pair_across_two_blocks_counts(registry, configure, name):
     (span,) = ours.watermark.detect(output, identity=0xC0FFEE, spans=False).spans
     first = BLOCK if name == "Gemma4Renoise" else BLOCK - len(prompt_of(0))
     assert len(set(range(first, LENGTH, BLOCK)) & set(span.holding[:, 0].tolist())) >= 3  # of 7
+
+
+@needs_sglang
+def test_insertions_and_deletions_keep_the_mark(registry, configure, monkeypatch):
+    algorithm, calls, edits = build(marked(registry["JointThresholdInDel"], configure()), {}), itertools.count(), []
+    edit = algorithm._apply_edit_operations
+    monkeypatch.setattr(algorithm, "_apply_edit_operations", lambda *given: edits.append(given) or edit(*given))
+
+    def logits(jobs, positions):
+        result, call = logits_at(jobs, positions), next(calls)
+        if call % 21 == 10:
+            result[BLOCK - 4 :: BLOCK, call % 2] = 40  # the token that deletes, or the one that inserts
+        return result
+
+    outputs = drive(algorithm, EXTRAS, logits=logits)
+    assert len(edits) > 10
+    assert small_key().detect(outputs[0]).identities == [0xC0FFEE]
 
 
 def test_a_bad_request_is_refused(registry, configure):

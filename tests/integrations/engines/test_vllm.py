@@ -4,13 +4,15 @@ import enum
 import math
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings, strategies
 
 from dlm_wm import WatermarkError
+from dlm_wm.integrations.engines import batch as marking
 from dlm_wm.integrations.engines import vllm_plugin
-from dlm_wm.integrations.engines.batch import BatchMarker
+from dlm_wm.integrations.engines.batch import BatchMarker, Texts
 from dlm_wm.integrations.engines.vllm_hooks import attach, check_config
 from dlm_wm.integrations.engines.vllm_processors import RowProcessor, SlotProcessor
 from tests.integrations.engines import vllm_runner
@@ -85,6 +87,26 @@ def test_preemption_and_company_change_no_token(start):
     assert drive(attached(autoregressive()), EXTRAS, 48)[0] == alone[0]
 
 
+@pytest.mark.parametrize("make", [autoregressive, gemma_sampler])
+def test_a_batch_of_long_texts_is_marked_in_parts_to_the_same_effect(start, make, monkeypatch):
+    start(strength=50)
+    whole, sizes, embed = drive(attached(make()), EXTRAS, 24), [], marking.Embedder.__call__
+    monkeypatch.setattr(marking, "_POSITIONS", 90)
+    monkeypatch.setattr(marking.Embedder, "__call__", lambda *given: sizes.append(given[2].shape) or embed(*given))
+    assert drive(attached(make()), EXTRAS, 24) == whole
+    assert max(rows * (length - 1) for rows, length in sizes) <= 90
+
+
+def test_the_mark_does_not_change_the_number_of_steps(start, monkeypatch):
+    start(strength=50)
+    steps, project = [], vllm_runner.project
+    monkeypatch.setattr(vllm_runner, "project", lambda hidden: steps.append(len(hidden)) or project(hidden))
+    marked = drive(attached(masked_sampler()), EXTRAS[:1], 48)
+    half = len(steps)
+    assert drive(masked_sampler(), OFF[:1], 48) != marked
+    assert steps[:half] == steps[half:]
+
+
 def test_a_pair_across_two_canvases_counts(start):
     wm = start(strength=50, protect=False).watermark
     output = drive(attached(gemma_sampler()), EXTRAS[:1])[0]
@@ -126,8 +148,8 @@ def test_rows_keep_their_identity_as_they_join_move_and_leave(start):
     ours, jobs = start(strength=50), range(len(EXTRAS))
     outputs = [each[:20] for each in by_rows(RowProcessor(ours), 20)]
 
-    def step(processor, batch):
-        return processor.apply(logits_at(batch, [100] * len(batch)))
+    def step(processor, rows):
+        return processor.apply(logits_at(rows, [100] * len(rows)))
 
     alone = []
     for job in jobs:
@@ -179,8 +201,9 @@ def test_a_step_copies_nothing_to_the_host(start):
     marker = BatchMarker(start())
     requests = [marker.admit(extra, prompt_of(0)) for extra in EXTRAS]
     logits, numbers = torch.empty(32, WIDTH, device="meta"), torch.empty(4, 40, dtype=torch.int32, device="meta")
-    marker.mark(logits[:4], requests, numbers, numbers[:, 0])
-    marker.mark(logits, requests, numbers, numbers[:, 0], numbers[:, :8], threshold=0.9)
+    texts = Texts(numbers[:, 0], np.full(4, 40), lambda members, longest: numbers[: len(members), :longest])
+    marker.mark(logits[:4], requests, texts)
+    marker.mark(logits, requests, texts, numbers[:, :8], numbers[0, :32].long(), threshold=0.9)
     assert logits._version == 2  # each step wrote to them
 
 

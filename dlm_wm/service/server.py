@@ -19,11 +19,14 @@ from dlm_wm.service.worker import Detecting
 
 def listen(host: str, port: int) -> socket.socket:
     try:
-        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except (OSError, TypeError) as error:
         raise WatermarkError(
             f"Cannot listen on {host!r}, port {port}: {first_line(error)}. Choose another --port or --host."
         ) from None
+    # asyncio leaves Nagle's algorithm on for this kind of socket, which would hold every answer back by 40 ms.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
 
 
 def run(

@@ -23,7 +23,7 @@ def install() -> None:
 
     def finished(_: None, scheduler: Any, req: Any) -> None:
         if req.finished():
-            audit.submit(req.rid, req.sampling_params.custom_params, req.output_ids_through_stop)
+            audit.submit(req.rid, req.sampling_params.custom_params, req.origin_input_ids, req.output_ids_through_stop)
 
     hooks: list[tuple[str, Callable[..., Any], Any]] = [
         ("dllm.config.DllmConfig.from_server_args", _config, HookType.AROUND),

@@ -30,7 +30,8 @@ def install() -> None:
         _after(worker, "load_model", lambda *_, **__: attach(getattr(worker, "model_runner", worker)))
 
     def finished(_: Any, scheduler: Any, request: Any, *args: Any, **kwargs: Any) -> None:
-        audit.submit(request.request_id, getattr(request.sampling_params, "extra_args", None), request.output_token_ids)
+        extra = getattr(request.sampling_params, "extra_args", None)
+        audit.submit(request.request_id, extra, request.prompt_token_ids or (), request.output_token_ids)
 
     _after(EngineArgs, "create_engine_config", lambda config, *_, **__: _accept(config))
     _after(WorkerWrapperBase, "init_device", started)

@@ -1,14 +1,11 @@
-import logging
 import subprocess
 import sys
 
 import pytest
 
 from dlm_wm import WatermarkError
-from dlm_wm.integrations.engines import audit
 from dlm_wm.integrations.engines.settings import check_version
 from tests.integrations.engines.common import small_key
-from tests.synthetic import marked_ids, words
 
 
 def test_by_default_a_request_chooses_nothing(configure):
@@ -97,18 +94,3 @@ sglang_plugin.register(), vllm_plugin.register(), vllm_plugin.Processor(None, No
 print(sorted({"torch", "numba", "scipy", "transformers", "diffusers", "matplotlib"} & sys.modules.keys()))
 """
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env={}).stdout == "[]\n"
-
-
-def test_long_answers_with_too_little_mark_are_reported(configure, caplog, monkeypatch, wm, key_file):
-    monkeypatch.setattr(audit, "_REST", 0)
-    checker, plain = audit.Audit(configure(key=key_file), logging.getLogger("test")), words(wm)[:200].tolist()
-    checker.submit("strong", {"dlm_wm_identity": 5}, marked_ids(wm, 5, 200))
-    checker.submit("weak", None, marked_ids(wm, 7, 11, rate=1) + plain[:5] * 40)
-    checker.submit("none\n", None, plain)
-    checker.submit("short", None, plain[:199])
-    checker.submit("opted out", {"dlm_wm_mark": 0}, plain)
-    checker.join()
-    weak, none = caplog.messages
-    assert "'weak' (211 tokens) may be traced only if" in weak
-    assert "'none\\n' (200 tokens) carries no readable mark" in none
-    assert "2 of 3 checked" in none

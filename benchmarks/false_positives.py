@@ -1,58 +1,127 @@
-"""How often human text reaches each p-value, over many keys, with the span search on."""
+"""How often blind reads of unmarked text reach each p-value, over many new keys, with the span search on.
+
+A run that is stopped goes on where it was. It fails if a rate is higher than chance can excuse.
+"""
 
 import argparse
 import multiprocessing
 import sysconfig
-from functools import partial
+import time
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks.common import texts_of
+from benchmarks import data
 from dlm_wm import Watermark
-from dlm_wm.cli.terminal import say_table
+from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.files.journal import Journal
 from dlm_wm.scheme.key import throwaway_secret
 
-ALPHAS = (1e-1, 1e-2, 1e-3, 1e-4)
-TEXTS = 334  # of each kind
+ALPHAS = (1e-2, 1e-3, 1e-4, 1e-5)
+CHAT, ROBERTA = "HuggingFaceTB/SmolLM2-135M-Instruct", "FacebookAI/roberta-base"
+SHORT = {"news": 1400, "WikiText": 2600, "Python source": 1000}  # excerpts of 64 to 128 tokens
+LONG = 333  # excerpts of each kind, of 300 to 3,000 characters
+# The keys' model, their number, and whether they read short excerpts as token ids or longer ones as text.
+ARMS = {"chat": (CHAT, 200, True), "roberta": (ROBERTA, 200, True), "text": (CHAT, 20, False)}
+
+Row = dict[str, Any]
 
 
-def excerpts(text: str) -> list[str]:
-    """From 300 to 3,000 characters, most of them short."""
+def sources(news: Path | None, wikitext: Path | None) -> dict[str, str]:
+    code = (path.read_text("utf-8") for path in sorted(Path(sysconfig.get_path("stdlib")).glob("*.py")))
+    return {
+        "news": "\n\n".join(data.news(news)),
+        "WikiText": data.wikitext(wikitext),
+        "Python source": "\n\n".join(islice(code, 40)),
+    }
+
+
+def short_excerpts(wm: Watermark, text: str, count: int) -> list[np.ndarray]:
+    """They do not overlap, and none is too short to tell: that depends on the text alone."""
+    ids, detect = np.array(wm.fingerprint.vocabulary.encode(text[: 800 * count])), wm.detector(fpr=ALPHAS[-1])
+    cuts = np.random.default_rng(0).integers(64, 129, len(ids) // 64).cumsum()
+    return list(islice((each for each in np.split(ids, cuts[cuts < len(ids)]) if not detect(each).too_short), count))
+
+
+def long_excerpts(text: str, count: int) -> list[str]:
     rng = np.random.default_rng(0)
-    sizes = np.minimum(300 / rng.random(TEXTS) ** 0.55, 3000).astype(int)
-    return [text[start:][:size] for start, size in zip(rng.integers(len(text) - 3000, size=TEXTS), sizes, strict=True)]
+    sizes = np.minimum(300 / rng.random(count) ** 0.55, 3000).astype(int)
+    return [text[start:][:size] for start, size in zip(rng.integers(len(text) - 3000, size=count), sizes, strict=True)]
 
 
-def trial(corpora: dict[str, list[str]], seed: int) -> dict[str, object]:
-    detect = Watermark.create("FacebookAI/roberta-base", secret=throwaway_secret(seed)).detector(fpr=ALPHAS[0])
-    return {"key": seed} | {name: [detect(text).p_value for text in texts] for name, texts in corpora.items()}
+def trial(model: str, corpora: dict[str, list[Any]], seed: int, **options: Any) -> Row:
+    """For each kind of text: the reads that were long enough to count, and how many reached each p-value."""
+    wm = Watermark.create(model, secret=throwaway_secret(seed))
+    wm.fingerprint.points(_classes(model))  # hashing all tokens at once is quicker than a few with each text
+    detect, counts = wm.detector(fpr=ALPHAS[-1], **options), {}
+    for name, texts in corpora.items():
+        p = np.array([found.p_value for found in map(detect, texts) if not found.too_short])
+        counts[name] = [len(p), *(int((p <= alpha).sum()) for alpha in ALPHAS)]
+    return {"key": seed, "colors": wm.key.layout.colors, "counts": counts}
+
+
+@cache
+def _classes(model: str) -> np.ndarray:
+    fingerprint = Watermark.create(model).fingerprint
+    return np.unique(fingerprint.classes(np.arange(fingerprint.vocabulary.size)))[1:]
+
+
+def table_of(rows: list[Row]) -> list[Row]:
+    counts = {name: np.array([row["counts"][name] for row in rows]) for name in rows[0]["counts"]}
+    counts["all"] = sum(counts.values())
+    totals = {name: each.sum(axis=0) for name, each in counts.items()} | {"worst key": counts["all"].max(axis=0)}
+    headings = ["reads", *(f"p <= {alpha:g}" for alpha in ALPHAS)]
+    return [{"text": name} | dict(zip(headings, each.tolist(), strict=True)) for name, each in totals.items()]
+
+
+def check(rows: list[Row]) -> None:
+    from scipy import stats
+
+    reads, *alarms = np.sum([each for row in rows for each in row["counts"].values()], axis=0)
+    say(f"{reads:,} reads, and {alarms[-1]} false alarms at {ALPHAS[-1]:g}, which allows {reads * ALPHAS[-1]:.3g}.")
+    if (stats.binom.sf(np.array(alarms) - 1, reads, ALPHAS) < 1e-3).any():
+        raise SystemExit("The stated false-positive rate does not hold.")
+
+
+def _until(deadline: float, task: Callable[[int], Row], seeds: range, workers: int) -> Iterator[Row]:
+    with multiprocessing.get_context("spawn").Pool(workers) as pool:
+        for row in pool.imap(task, seeds):
+            yield row
+            if time.monotonic() > deadline:
+                return
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--news", type=Path, required=True)
-    parser.add_argument("--wikitext", type=Path, required=True)
-    parser.add_argument("--keys", type=int, default=100)
-    parser.add_argument("--out", type=Path, default=Path("runs/false-positives.jsonl"))
+    data.add_options(parser, "news", "wikitext")
+    parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
+    parser.add_argument("--minutes", type=float, default=np.inf, help="stop after this long")
+    parser.add_argument("--workers", type=int, default=multiprocessing.cpu_count())
+    parser.add_argument("--out", type=Path, default=Path("runs/false-positives"))
     options = parser.parse_args()
-    code = [path.read_text() for path in sorted(Path(sysconfig.get_path("stdlib")).glob("*.py"))]
-    sources = {"news": texts_of(options.news), "WikiText": texts_of(options.wikitext), "Python source": code}
-    corpora = {name: excerpts("\n\n".join(texts)) for name, texts in sources.items()}
-
-    with Journal(options.out, {"texts": TEXTS}) as journal, multiprocessing.get_context("spawn").Pool() as pool:
-        for row in pool.imap(partial(trial, corpora), range(len(list(journal)), options.keys)):
-            journal.append([row])
-        rows = list(journal)
-    p = {name: np.array([row[name] for row in rows]) for name in corpora}
-    p["all"] = np.hstack(list(p.values()))
-    table = [
-        {"text": name, "trials": each.size} | {f"p <= {alpha:g}": f"{(each <= alpha).mean():.2g}" for alpha in ALPHAS}
-        for name, each in p.items()
-    ]
-    worst = {f"p <= {alpha:g}": f"{(p['all'] <= alpha).mean(axis=1).max():.2g}" for alpha in ALPHAS}
-    say_table("Share of trials", [*table, {"text": "worst single key", "trials": p["all"].shape[1]} | worst])
+    deadline, texts, everything = time.monotonic() + 60 * options.minutes, sources(options.news, options.wikitext), []
+    for number, (arm, (model, keys, short)) in enumerate(ARMS.items()):
+        if arm not in options.arms:
+            continue
+        wm = Watermark.create(model, secret=throwaway_secret(0))
+        with Journal(options.out / f"{arm}.jsonl", {"key": wm.key.id}) as journal:
+            seeds = range(1000 * number, 1000 * number + keys)[len(list(journal)) :]
+            if seeds and time.monotonic() < deadline:
+                corpora = {
+                    name: short_excerpts(wm, text, SHORT[name]) if short else long_excerpts(text, LONG)
+                    for name, text in texts.items()
+                }
+                for row in _until(deadline, partial(trial, model, corpora), seeds, options.workers):
+                    journal.append([row])
+            rows = list(journal)
+        if rows:
+            say_table(f"{arm}: {len(rows)} of {keys} keys, {wm.key.layout.colors} colors", table_of(rows))
+        everything += rows
+    check(everything)
 
 
 if __name__ == "__main__":

@@ -1,57 +1,65 @@
-"""Marked passages of 150 tokens from RoBERTa, alone and in twos, inside 5,000 human words."""
+"""What becomes of a clear passage among human words: one whose identity is named when it stands alone."""
 
 import argparse
+import json
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import texts_of
-from dlm_wm.cli.terminal import say
-from dlm_wm.compare.inputs import openings
+from benchmarks import data
+from dlm_wm.cli.terminal import say_table
 from dlm_wm.files.journal import Journal
-from tests.synthetic import key, overlap
+from tests.detect.passages import CLEAR, PLACES, clear_passages, format_1_key, outcomes, synthetic
+from tests.synthetic import CHAT, key
 
-TOKENS, WORDS = 150, 5000
+PASSAGES = 100
+# The key, the share of pairs that hold (or None for a chat model's answers), whether the identity is known, and the
+# bits of evidence beyond the identities tried.
+KINDS = {
+    "format 1": (format_1_key, 0.38, False, CLEAR),
+    "32 colors": (lambda: key(colors=32), 0.38, False, CLEAR),
+    "8 colors": (lambda: key(colors=8), 0.42, False, CLEAR),
+    "8 colors, known identity": (lambda: key(colors=8), 0.42, True, CLEAR),
+    "SmolLM2's answers": (lambda: key(0, CHAT), None, False, CLEAR),
+    "8 colors, weaker": (lambda: key(colors=8), 0.42, False, CLEAR - 8),
+    "32 colors, dense": (lambda: key(colors=32), 0.7, False, CLEAR),
+}
 
 
-def passages(prompts: list[str], out: Path) -> list[tuple[int, str]]:
-    """An identity and a text for each prompt."""
-    with Journal(out, {"tokens": TOKENS}) as journal:
-        done = len(list(journal))
-        if missing := prompts[done:]:
-            identities = [key().identity_of(prompt) for prompt in missing]
-            for result in key().stream(missing, identities, length=TOKENS, seed=done, batch_size=10):
-                journal.append([{"identity": result.identity, "text": result.text.strip()}])
-        return [(row["identity"], row["text"]) for row in journal][: len(prompts)]
+def measure(kind: str, human: list[str], answers: Path) -> dict[str, object]:
+    make, rate, known, beyond = KINDS[kind]
+    wm, rng = make(), np.random.default_rng(1)
+    if rate is None:
+        texts = [(row["identity"], row["tokens"]) for row in map(json.loads, answers.read_text().splitlines())] * 20
+    else:
+        texts = synthetic(wm, rate, rng)
+    bits = beyond + (wm.key.layout.salt_bits if known else wm.key.layout.payload)
+    passages = list(islice(clear_passages(wm, texts, bits, known, rng), PASSAGES))
+    copies = {place: 6 if words < 1000 else 1 for place, (words, _) in PLACES.items()}
+    counts = {place: outcomes(wm, passages * copies[place], human, place, known, rng) for place in PLACES}
+    return {"kind": kind, "bits": bits, "counts": counts}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--news", type=Path, required=True)
-    parser.add_argument("--trials", type=int, default=200)
-    parser.add_argument("--count", type=int, default=40, help="passages, one for each of the last articles")
-    parser.add_argument("--out", type=Path, default=Path("runs/passages.jsonl"))
+    data.add_options(parser, "news")
+    parser.add_argument("--answers", type=Path, default=Path("runs/chat/32 bits.jsonl"), help="from benchmarks.chat")
+    parser.add_argument("--out", type=Path, default=Path("runs/spans.jsonl"))
     options = parser.parse_args()
-    articles = texts_of(options.news)
-    marked, human = passages(openings(articles[::-1][: options.count]), options.out), " ".join(articles).split()
-    rng = np.random.default_rng(0)
-    for count, place, gap in (
-        (1, "in mid-sentence", ""),
-        (1, "as a paragraph", "\n\n"),
-        (2, "as paragraphs", "\n\n"),
-    ):
-        named, close, wrong = [], [], 0
-        for trial in range(options.trials):
-            truth = dict(marked[(trial + each) % len(marked)] for each in range(count))
-            words = human[rng.integers(len(human) - WORDS) :][:WORDS]
-            for part in truth.values():
-                words.insert(rng.integers(WORDS), gap + part + gap)
-            text = " ".join(words)
-            spans = {span.identity: span for span in key().detect(text).spans}
-            named.append(truth.keys() <= spans.keys())
-            close.append(named[-1] and all(overlap(spans[who], text, part) >= 0.8 for who, part in truth.items()))
-            wrong += bool(spans.keys() - truth.keys() - {None})
-        say(f"{count} {place}: named {np.mean(named):.1%}, with overlap 0.8 {np.mean(close):.1%}, wrong {wrong}")
+    human = "\n\n".join(data.news(options.news)).split(" ")
+    with Journal(options.out, {"passages": PASSAGES}) as journal:
+        done = {row["kind"] for row in journal}
+        for kind, (_, rate, *_) in KINDS.items():
+            if kind not in done and (rate or options.answers.exists()):
+                journal.append([measure(kind, human, options.answers)])
+        table = [
+            {"passage": f"{row['kind']}, {row['bits']} bits", "place": place}
+            | {name: counts.get(name, 0) for name in ("named", "close", "uncertain", "lost", "wrong")}
+            for row in journal
+            for place, counts in row["counts"].items()
+        ]
+    say_table("Placements. Close: named, and the span overlaps the passage by 0.8", table)
 
 
 if __name__ == "__main__":

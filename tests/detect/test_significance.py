@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dlm_wm.detect.pairs import Pairs
-from dlm_wm.detect.significance import evidence, window_cost
+from dlm_wm.detect.significance import FEWEST_FOR_LINES, evidence, lines_cost, weighted_evidence, window_cost
 from dlm_wm.detect.verdict import Examiner
 from dlm_wm.scheme.identity import to_fragments
+from tests.detect.plain import tail
 from tests.synthetic import human_words, key, marked_ids, words
 
 
@@ -27,9 +28,24 @@ def test_the_tail_is_the_binomials(pairs, share, chance):
     assert evidence(matches, pairs, chance) == pytest.approx(-np.logaddexp.reduce(terms) / math.log(2), abs=1e-6)
 
 
-@pytest.mark.parametrize("pairs", [1, 10, 500])
+@given(st.lists(st.integers(0, 7), max_size=40), st.floats(0, 1), st.sampled_from([2, 8, 32]))
+def test_the_weighted_tail_is_exact(weights, share, colors):
+    score = round(sum(weights) * share)
+    bits = weighted_evidence(score, np.bincount(weights, minlength=8), 1 / colors)
+    assert bits == pytest.approx(-math.log2(tail(score, weights, colors)), abs=1e-9)
+
+
+@pytest.mark.parametrize("matches", [1, 12_500, 13_000, 40_000, 100_000])
+def test_the_weighted_tail_does_not_underflow(matches):
+    bits = weighted_evidence(3 * matches, np.array([5, 0, 0, 100_000]), 1 / 8)
+    assert bits == pytest.approx(evidence(matches, 100_000, 1 / 8), rel=1e-9, abs=1e-6)
+
+
+@pytest.mark.parametrize("pairs", [1, 7, 8, 10, 500])
 def test_the_windows_share_one_budget(pairs):
-    assert sum((pairs - length + 1) * 2 ** -window_cost(length, pairs) for length in range(1, pairs + 1)) <= 1
+    spent = sum((pairs - length + 1) * 2 ** -window_cost(length, pairs) for length in range(1, pairs + 1))
+    for lines in (1, 2, pairs) if pairs >= FEWEST_FOR_LINES else (0,):
+        assert spent + sum((lines - k + 1) * 2 ** -lines_cost(k, lines, pairs) for k in range(1, lines + 1)) <= 1
 
 
 def test_the_forest_drops_repeats_and_cycles():

@@ -7,8 +7,10 @@ that matched. Only a number that is plainly an identity takes its row's name: a 
 import csv
 import json
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +79,7 @@ def read_candidates(path: Path, bits: int) -> list[str | int]:
     for number, row in rows.items():
         if rounded := next((cell for cell in row if "+" in cell and _ROUNDED.fullmatch(cell)), None):
             raise WatermarkError(
-                f"Line {number} of {path} has {rounded}, a number that a spreadsheet has rounded. Format the column as "
+                f"Line {number} of {path} has {rounded}, a number that a spreadsheet may have rounded. Format the column as "
                 "text, and enter it again."
             )
         candidates += _of_row(row, header, hexadecimal, bits)
@@ -137,12 +139,13 @@ def _is_hex(column: list[str]) -> bool:
 
 def _take_header(rows: Rows, width: int) -> list[str]:
     """Titles above it, and the heading of a lone column, stay candidates: someone may be called `user`."""
-    for number, row in list(rows.items())[: min(10, len(rows) - 1)]:
+    needed = 1
+    for number, row in list(islice(rows.items(), min(10, max(0, len(rows) - 1)))):
         known = sum(bool(_HEADING.fullmatch(cell)) for cell in row)
-        if known and 1 < len(row) == width and not any(map(_is_number, row)):
+        if len(row) == width > 1 and known >= needed and not any(map(_is_number, row)):
             return [cell.lower() for cell in rows.pop(number)]
         if len(row) == width:
-            break
+            needed = 2  # this may already be the list
     return []
 
 
@@ -162,11 +165,17 @@ def _split(lines: dict[int, str]) -> Rows:
 
 
 def _tidy(row: list[str]) -> list[str]:
-    cells = [cell.strip() for cell in row]
+    cells = [cell.strip() if cell.isascii() else _plain(cell.strip()) for cell in row]
     cells = [(wrapped[1] or wrapped[2]).strip() if (wrapped := _WRAPPED.fullmatch(cell)) else cell for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _plain(cell: str) -> str:
+    """Full-width digits, and the no-break spaces of text pasted from a page."""
+    folded = unicodedata.normalize("NFKC", cell)
+    return folded if _is_number(folded) else cell.replace("\xa0", " ")
 
 
 def _json_rows(lines: dict[int, str]) -> Rows:

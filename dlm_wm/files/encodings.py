@@ -94,9 +94,16 @@ def guess_encoding(data: bytes, declared: str | None = None) -> str:
     return max(_ALPHABETS, key=fit)
 
 
-def decode(data: bytes, encoding: str | None = None, declared: str | None = None) -> str:
+def doubt_about(guess: str) -> tuple[str, ...]:
+    """A phrase for `Extract.unread`. A wrong Latin page spoils a few letters, but a wrong script spoils them all."""
+    if guess not in _OTHER_SCRIPTS:
+        return ()
+    return (f"its letters, if the guess {guess} is wrong (see --encoding)",)
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
     """Text with no byte-order mark, and one kind of line ending."""
-    text = data.decode(encoding or guess_encoding(data, declared), "replace").removeprefix("\ufeff")
+    text = data.decode(encoding or guess_encoding(data), "replace").removeprefix("\ufeff")
     head = text[:4096]
     if len(_NOT_TEXT.findall(head)) > 2 + len(head) // 50:
         raise WatermarkError("It is not text, or not a format known here. Save it as text, HTML, DOCX or PDF.")

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.files.archives import ZIP
-from dlm_wm.files.encodings import charset_codec, decode
+from dlm_wm.files.encodings import charset_codec, decode, doubt_about, guess_encoding
 from dlm_wm.files.extracts import Extract
 from dlm_wm.files.limits import Budget
 from dlm_wm.files.markup import HTML_CHARSET, HTML_START, read_html
@@ -69,14 +69,17 @@ def _refuse_known(data: bytes) -> None:
 def _read_text(data: bytes, suffix: str, encoding: str | None) -> Extract:
     named_html = suffix in (".html", ".htm", ".xhtml", ".svg")
     stated = HTML_CHARSET.search(data[:4096]) if named_html or data.lstrip()[:1] == b"<" else None
-    text = decode(data, encoding, stated and charset_codec(stated[1].decode()))
+    declared = charset_codec(stated[1].decode()) if stated else None
+    codec = encoding or guess_encoding(data, declared)
+    text, doubt = decode(data, codec), () if codec in (encoding, declared) else doubt_about(codec)
     if named_html or HTML_START.match(text[:1000]):
         read = read_html(text)
+    elif text.startswith("{\\rtf"):  # an editor has saved it as UTF-16
+        read = read_rtf(text.encode(errors="replace"))
     elif _OFFICE_XML.match(text[:1000]):
         pictures = ("its pictures",) if re.search(r":(binary-data|binaryData|binData)\b", text) else ()
         read = Extract(read_paragraphs(text.lstrip().encode(), "utf-8"), pictures)
     else:
         read = Extract(text)
-    return replace(
-        read, unread=read.unread + tuple(name for name, sign in _DISGUISES.items() if sign.search(read.text))
-    )
+    disguised = [name for name, sign in _DISGUISES.items() if sign.search(read.text)]
+    return replace(read, unread=(*read.unread, *doubt, *disguised))

@@ -61,11 +61,13 @@ def read_prompts(path: Path) -> list[str]:
 def _column(path: Path) -> list[str]:
     for field in ("text", "prompt", *[None] * (path.suffix.lower() == ".json")):  # the last: an array of strings
         rows = [document.read() for document in documents([str(path)], field)]
-        if all(row.error for row in rows):
+        if all(row.error and "no rows" not in row.error for row in rows):
             continue
         if bad := next((row for row in rows if row.error), None):
             raise WatermarkError(f"Cannot read the prompts in {bad.source}: {bad.error}")
         if path.suffix.lower() not in (".xlsx", ".parquet"):
             read_lines(path, "prompts")  # for its warnings about the encoding
-        return [row.text for row in rows if row.text.strip()]
+        if prompts := [row.text.strip() for row in rows if row.text.strip()]:
+            return prompts
+        raise WatermarkError(f"The column {field!r} of {path} is empty. Give one prompt a row.")
     return []

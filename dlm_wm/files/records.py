@@ -16,6 +16,10 @@ _MAX_DEPTH = 100
 Found = Iterator[tuple[str, Any]]  # values, each with its path in the row
 
 
+class MissingField(WatermarkError):
+    pass
+
+
 def texts_in(row: Any, field: str | None) -> list[tuple[str, Extract | WatermarkError]]:
     """The row's documents, each with its path. That is empty where the row is one document."""
     name = field or DEFAULT_FIELD
@@ -54,7 +58,7 @@ def root_of(field: str) -> str:
 
 def missing(field: str, fields: list[str]) -> WatermarkError:
     listed = ", ".join(repr(name[:40]) for name in fields[:12])
-    return WatermarkError(f"There is no field {field!r}, only {listed or 'none'}. Name the text's field with --field.")
+    return MissingField(f"There is no field {field!r}, only {listed or 'none'}. Name the text's field with --field.")
 
 
 def _no_text(row: Any, field: str) -> WatermarkError:

@@ -4,22 +4,45 @@ import csv
 import io
 import json
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import IO, Any
 
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.files import limits
-from dlm_wm.files.encodings import SAMPLE, decode, guess_encoding, unicode_encoding
+from dlm_wm.files.encodings import SAMPLE, decode, doubt_about, guess_encoding, unicode_encoding
 from dlm_wm.files.extracts import Extract, is_prose
 from dlm_wm.files.extras import extra
-from dlm_wm.files.records import DEFAULT_FIELD, field_of, missing, root_of, texts_in
+from dlm_wm.files.records import DEFAULT_FIELD, MissingField, field_of, missing, root_of, texts_in
 
 Rows = Iterator[tuple[str, Extract | WatermarkError]]  # each with what its source has after the file's name
 _TITLE_LINES = 10  # in which to look for the header: spreadsheets put titles above it
 
 
-def json_rows(file: io.BufferedReader, field: str | None, encoding: str | None) -> Rows:
+@dataclass
+class _Encoding:
+    """The encoding that the user gave, or the latest guess."""
+
+    given: str | None
+    doubt: tuple[str, ...] = ()
+
+    def of(self, data: bytes) -> str:
+        if self.given:
+            return self.given
+        self.doubt = doubt_about(guess := guess_encoding(data)) or self.doubt
+        return guess
+
+
+def text_rows(suffix: str, file: io.BufferedReader, field: str | None, given: str | None) -> Rows:
+    encoding = _Encoding(given)
+    for place, row in TEXT_TABLES[suffix](file, field, encoding):
+        if encoding.doubt and isinstance(row, Extract) and not row.text.isascii():
+            row = replace(row, unread=row.unread + encoding.doubt)
+        yield place, row
+
+
+def _json_rows(file: io.BufferedReader, field: str | None, encoding: _Encoding) -> Rows:
     """Rows are numbered by line."""
     for number, line in enumerate(_lines(file, encoding), 1):
         if len(line) > limits.MAX_BYTES:
@@ -34,20 +57,20 @@ def json_rows(file: io.BufferedReader, field: str | None, encoding: str | None) 
                 yield from _documents([row], field, number)
 
 
-def json_array_rows(file: io.BufferedReader, field: str | None, encoding: str | None) -> Rows:
+def _json_array_rows(file: io.BufferedReader, field: str | None, encoding: _Encoding) -> Rows:
     """A .json file: an array of objects, one object, or JSON Lines under another name."""
     data = file.read(limits.MAX_BYTES + 1)
     if len(data) > limits.MAX_BYTES:
         raise WatermarkError(f"It is over the limit of {limits.MAX_BYTES:,} bytes. Convert it to JSON Lines (.jsonl).")
     try:
-        whole = json.loads(decode(data, encoding), strict=False)
+        whole = json.loads(decode(data, encoding.of(data)), strict=False)
     except (ValueError, RecursionError):
-        yield from json_rows(io.BufferedReader(io.BytesIO(data), SAMPLE), field, encoding)
+        yield from _json_rows(io.BufferedReader(io.BytesIO(data), SAMPLE), field, encoding)
     else:
         yield from _documents(whole if isinstance(whole, list) else [whole], field and field.removeprefix("[]."))
 
 
-def csv_rows(file: io.BufferedReader, field: str | None, encoding: str | None) -> Rows:
+def _csv_rows(file: io.BufferedReader, field: str | None, encoding: _Encoding) -> Rows:
     """Rows are numbered from 1, after the header, which may be in any letter case. Blank rows are skipped."""
     csv.field_size_limit(limits.MAX_BYTES)
     lines, wanted = _lines(file, encoding), (field or DEFAULT_FIELD).casefold()
@@ -59,6 +82,15 @@ def csv_rows(file: io.BufferedReader, field: str | None, encoding: str | None) -
         if wanted in map(str.casefold, header):
             break
     yield from _columns(chain(titles, _csv_cells(lines, delimiter)), field, delimiter) if titles else ()
+
+
+TEXT_TABLES: dict[str, Callable[[io.BufferedReader, str | None, _Encoding], Rows]] = {
+    ".jsonl": _json_rows,
+    ".ndjson": _json_rows,
+    ".json": _json_array_rows,
+    ".csv": _csv_rows,
+    ".tsv": _csv_rows,
+}
 
 
 def _csv_cells(lines: Iterator[str], delimiter: str) -> Iterator[list[str] | WatermarkError]:
@@ -146,13 +178,17 @@ def sheets(file: IO[bytes], budget: limits.Budget) -> Iterator[tuple[str, Iterat
 
 
 def workbook_rows(file: IO[bytes], field: str, budget: limits.Budget) -> Rows:
+    """Sheets without the column are passed over, unless none has it."""
+    absent, found = None, False
     for name, rows in sheets(file, budget):
         try:
-            yield from ((f"!{name}{place}", content) for place, content in _columns(rows, field))
-        except limits.Exhausted:
-            raise
-        except WatermarkError as error:
-            yield f"!{name}", error
+            for place, content in _columns(rows, field):
+                found = True
+                yield f"!{name}{place}", content
+        except MissingField as error:
+            absent = absent or error
+    if absent and not found:
+        raise absent
 
 
 def _documents(rows: Iterable[Any], field: str | None, first: int = 1) -> Rows:
@@ -160,10 +196,10 @@ def _documents(rows: Iterable[Any], field: str | None, first: int = 1) -> Rows:
         yield from ((f":{number}{path and '!'}{path}", content) for path, content in texts_in(row, field))
 
 
-def _lines(file: io.BufferedReader, encoding: str | None) -> Iterator[str]:
+def _lines(file: io.BufferedReader, encoding: _Encoding) -> Iterator[str]:
     """Lines with one kind of ending. A line over the limit is cut just past it."""
     head = file.peek(SAMPLE)
-    known = encoding or unicode_encoding(head) or guess_encoding(head[: head.rfind(b"\n") + 1] or head)
+    known = encoding.given or unicode_encoding(head) or encoding.of(head[: head.rfind(b"\n") + 1] or head)
     text = io.TextIOWrapper(file, known, "surrogateescape" if known == "utf-8" else "replace")
     while line := text.readline(limits.MAX_BYTES + 1):
         rest = line
@@ -173,5 +209,5 @@ def _lines(file: io.BufferedReader, encoding: str | None) -> Iterator[str]:
             line.encode()
         except UnicodeEncodeError:  # a code page that the start of the file did not betray
             data = line.encode(errors="surrogateescape")
-            line = data.decode(guess_encoding(data), "replace")
+            line = data.decode(encoding.of(data), "replace")
         yield line.removeprefix("\ufeff")

@@ -16,14 +16,6 @@ from dlm_wm.files.formats import PICTURE, extract
 from dlm_wm.files.limits import Budget, Exhausted
 from dlm_wm.files.office import is_package
 
-_TABLES = {
-    ".jsonl": tables.json_rows,
-    ".ndjson": tables.json_rows,
-    ".json": tables.json_array_rows,
-    ".csv": tables.csv_rows,
-    ".tsv": tables.csv_rows,
-}
-
 
 @dataclass(frozen=True)
 class Document:
@@ -45,9 +37,10 @@ class Document:
     def read(self, budget: Budget | None = None) -> Extract:
         size = len(self.content) if isinstance(self.content, bytes) else 0
         try:
-            return self._read(budget or Budget(read=size))
+            read = self._read(budget or Budget(read=size))
         except WatermarkError as error:
             return Extract(source=self.source, error=str(error))
+        return replace(read, unread=read.unread + counted(read.text.count("\ufffd"), "damaged character"))
 
     def digest(self) -> bytes:
         """It changes with anything that the answer depends on."""
@@ -121,15 +114,15 @@ class Unpacker:
             yield from self._zip(_seekable(file), source, suffix, encoding, depth)
         elif suffix == ".parquet" or head.startswith(b"PAR1\x15"):
             yield from _rows(tables.parquet_rows(_seekable(file), self.field, self.budget), source)
-        elif suffix in _TABLES:
-            yield from _rows(_TABLES[suffix](file, self.field, encoding), source)
+        elif suffix in tables.TEXT_TABLES:
+            yield from _rows(tables.text_rows(suffix, file, self.field, encoding), source)
         elif mail.is_mail(head, suffix):
             for number, message in mail.messages(file, head):
                 yield from self._message(message, f"{source}:{number}" if number else source, encoding, depth)
         elif self.field and self.named and not suffix:  # standard input, say
             start = head.lstrip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n")[:1]
-            reader = _TABLES[{b"{": ".jsonl", b"[": ".json"}.get(start, ".csv")]
-            yield from _rows(reader(file, self.field, encoding), source)
+            kind = {b"{": ".jsonl", b"[": ".json"}.get(start, ".csv")
+            yield from _rows(tables.text_rows(kind, file, self.field, encoding), source)
         else:
             yield Document(source, limits.read_whole(file), suffix, encoding, depth=depth)
 

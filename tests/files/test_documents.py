@@ -12,6 +12,7 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 
+from dlm_wm.files.documents import read_upload
 from dlm_wm.files.encodings import decode
 from tests.files.builders import PROSE, only, picture, saved
 from tests.synthetic import human_words, marked_text
@@ -146,6 +147,16 @@ def test_xhtml_and_text_after_the_end_of_a_page():
 def test_text_that_is_passed_over_is_reported(content, name, gap):
     (said,) = only(content, name).unread
     assert gap in said
+
+
+@pytest.mark.parametrize(
+    ("name", "form"), [("a.txt", "%s"), ("a.csv", "text\n%s"), ("a.json", '["%s"]'), ("a.jsonl", '{"text": "%s"}')]
+)
+def test_a_guessed_script_and_damaged_characters_are_reported(name, form):
+    data = (form % "Тобе Ватави").encode("cp1251")
+    assert "--encoding" in only(data, name).unread[0]
+    assert [(each.text, each.unread) for each in read_upload(data, name, None, "cp1251")] == [("Тобе Ватави", ())]
+    assert only(form.encode() % ("ééé".encode() + b"\xeb"), name).unread == ("1 damaged character",)
 
 
 def test_code_and_short_fields_are_not_reported():

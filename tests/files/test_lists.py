@@ -43,6 +43,8 @@ def names(wm, path, identity):
         ("Bob;0xC0FFEE\nAda;0xC0FFEE\n", 0xC0FFEE, ["Bob", "Ada"]),
         ("Bob,00beef12\nAda,00c0ffee\n", 0xC0FFEE, ["Ada"]),
         ("team,name,identity\nSales,Ada,42\n", 42, ["Ada"]),
+        ("Staff,Details\nname,identity\nAda,４２\n", 42, ["Ada"]),
+        ("name,id\nAda\xa0King,1\n", "Ada King", ["Ada King"]),
         ('"1,234,567"\n42.0\n', 1234567, ["1234567"]),
         # Nobody is named for a row number, a room, or a name that happens to be hex.
         ("id,name\n1,Bob\n2,Ada\n", 2, ["2"]),
@@ -84,6 +86,13 @@ def test_how_a_list_was_read_is_said(tmp_path):
 def test_prompts_in_a_table(tmp_path, name, content):
     (tmp_path / name).write_text(content)
     assert read_prompts(tmp_path / name) == ['One; "two"', "Three"]
+
+
+@pytest.mark.parametrize(("content", "cause"), [("id,prompt\n", "no rows"), ("id,prompt\n1,\n", "is empty")])
+def test_a_header_is_never_a_prompt(tmp_path, content, cause):
+    (tmp_path / "a.csv").write_text(content)
+    with pytest.raises(WatermarkError, match=cause):
+        read_prompts(tmp_path / "a.csv")
 
 
 def test_lists_say_when_a_letter_is_in_doubt(tmp_path):

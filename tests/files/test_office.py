@@ -75,7 +75,7 @@ def test_a_workbook_whole_or_by_rows():
     hidden["A1"], hidden.sheet_state = "Secret", "hidden"
     assert set(lines(saved(book), "a.xlsx")) == {"Export", "Id", "Body", "One", "line", PROSE, "Secret", "Comment"}
     rows = texts(saved(book), "a.xlsx", "body")
-    assert "no field 'body'" in rows.pop("a.xlsx!Hidden")
+    assert "no field 'other'" in only(saved(book), "a.xlsx", "other").error
     assert rows == {"a.xlsx!Sheet:1": "One\nline", "a.xlsx!Sheet:2": PROSE}
 
 
@@ -112,6 +112,7 @@ def test_rtf():
         rb"{\deleted gone}{\shp{\*\shpinst{\sp{\sn a}}{\shptxt Box}}}}"
     )
     assert lines(source, "a.doc") == ["Café {word} да 😀", "Link gone", "Header", "Comment", "Note", "Box"]
+    assert lines(source.decode().encode("utf-16"), "a.rtf") == lines(source, "a.rtf")
     cut = only(rb"{\rtf1 One {\pict\bin3 }}}} two {\footnote Note} {\i three", "a.rtf")
     assert cut.text.split() == ["One", "two", "three", "Note"]
     assert cut.unread == ("1 picture", "its end, which is cut off")

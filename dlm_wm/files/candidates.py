@@ -79,7 +79,7 @@ def read_candidates(path: Path, bits: int) -> list[str | int]:
     for number, row in rows.items():
         if rounded := next((cell for cell in row if "+" in cell and _ROUNDED.fullmatch(cell)), None):
             raise WatermarkError(
-                f"Line {number} of {path} has {rounded}, a number that a spreadsheet may have rounded. Format the column as "
+                f"Line {number} of {path} has {rounded}, which a spreadsheet may have rounded. Format the column as "
                 "text, and enter it again."
             )
         candidates += _of_row(row, header, hexadecimal, bits)

@@ -1,6 +1,7 @@
 import json
 import shutil
 from html.parser import HTMLParser
+from importlib.metadata import version
 
 import pytest
 from transformers import AutoTokenizer
@@ -68,6 +69,17 @@ def test_detect_exits_as_grep_does(cli, key_file, wm):
     ]
     assert [code("--identity", wm.identity_of("Ada"), "marked.txt"), code("--identity", 1, "marked.txt")] == [0, 1]
     assert [code("--user", "Ada", "marked.txt"), code("--user", "Bob", "marked.txt")] == [0, 1]
+
+
+def test_not_found_states_the_threshold_and_points_to_another_identity(cli, key_file):
+    assert "threshold is 0.001" in cli("detect", "--key", key_file, "--fpr", 0.001, "human.txt").out
+    run = cli("detect", "--key", key_file, "--user", "Bob", "marked.txt")
+    assert (run.code, "another identity" in run.out) == (1, True)
+
+
+def test_version(cli):
+    run = cli("--version")
+    assert (run.code, run.out) == (0, f"dlm-wm {version('dlm-wm')}\n")
 
 
 def test_candidates_and_several_keys(cli, key_file, tmp_path):

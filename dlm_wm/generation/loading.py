@@ -3,15 +3,20 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import torch
 import transformers
 
 from dlm_wm.errors import WatermarkError, check_choice, first_line
+from dlm_wm.integrations import failures
+from dlm_wm.scheme.families import end_ids_of
 from dlm_wm.scheme.profiles import Profile
 
 DTYPES = ("auto", "float32", "bfloat16", "float16")
+DeviceMap = str | dict[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -26,12 +31,7 @@ class Model:
 
     @property
     def end_ids(self) -> tuple[int, ...]:
-        """An encoder's end-of-text token ends a passage, not a reply, so `words_only` bans it instead."""
-        if self.profile.end_ids or self.profile.sampling.words_only:
-            return self.profile.end_ids
-        stated = getattr(getattr(self.network, "generation_config", None), "eos_token_id", None)
-        stated = self.tokenizer.eos_token_id if stated is None else stated
-        return () if stated is None else tuple(stated) if isinstance(stated, list) else (stated,)
+        return end_ids_of(self.profile, self.network, self.tokenizer.eos_token_id)
 
 
 def choose_device(device: str | None) -> torch.device:
@@ -47,8 +47,16 @@ def choose_dtype(dtype: str | torch.dtype, device: torch.device) -> torch.dtype:
     check_choice("dtype", name, DTYPES)
     if name != "auto":
         return getattr(torch, name)
-    on_cpu = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    return torch.bfloat16 if on_cpu or (device.type == "cuda" and torch.cuda.is_bf16_supported()) else torch.float32
+    return torch.bfloat16 if _has_bfloat16(device) else torch.float32
+
+
+def _has_bfloat16(device: torch.device) -> bool:
+    """Emulation does not count: it is several times slower than float32."""
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            return torch.cuda.is_bf16_supported(including_emulation=False)
+    in_silicon = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return bool(in_silicon and torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
 def load_network(
@@ -57,6 +65,7 @@ def load_network(
     device: str | None = None,
     dtype: str | torch.dtype = "auto",
     trust_remote_code: bool = False,
+    device_map: DeviceMap = None,
 ) -> Any:
     if profile.remote_code and not trust_remote_code:
         raise WatermarkError(
@@ -64,39 +73,44 @@ def load_network(
             "(trust_remote_code=True)."
         )
     place = choose_device(device)
-    options = {"dtype": choose_dtype(dtype, place), "trust_remote_code": trust_remote_code}
-    with _loading(name, profile):
-        load = getattr(transformers, profile.loader).from_pretrained
+    options: dict[str, Any] = {"dtype" if failures.release() >= (4, 56) else "torch_dtype": choose_dtype(dtype, place)}
+    if device_map is not None:
+        _check_device_map(device)
+        options["device_map"] = device_map
+    with _quiet(), failures.loading(name, profile):
+        load = partial(getattr(transformers, profile.loader).from_pretrained, name, **options)
         if trust_remote_code:  # Dream's own from_pretrained fails when asked for a report
-            return load(name, **options).to(place).eval()
-        network, report = load(name, output_loading_info=True, **options)
-    if report["missing_keys"]:  # transformers would fill them with noise, and the text with it
-        raise WatermarkError(
-            f"Cannot load the model {name}: as {profile.loader} it lacks the weights {min(report['missing_keys'])}. "
-            "Name a language model, or give a profile with the right loader."
-        )
-    return network.to(place).eval()
+            network, report = load(trust_remote_code=True), {"missing_keys": ()}
+        else:
+            network, report = load(trust_remote_code=False, output_loading_info=True)
+        if report["missing_keys"]:  # transformers would fill them with noise, and the text with it
+            raise WatermarkError(
+                f"Cannot load the model {name}: as {profile.loader} it lacks the weights "
+                f"{min(report['missing_keys'])}. Name a language model, or give a profile with the right loader."
+            )
+        return (network.to(place) if device_map is None else network).eval()
+
+
+def _check_device_map(device: str | None) -> None:
+    if device is not None:
+        raise WatermarkError("Give either a device or a device map, not both.")
+    if find_spec("accelerate") is None:
+        raise WatermarkError('A device map needs accelerate. In dlm-wm\'s folder, run pip install ".[accelerate]".')
 
 
 def load_tokenizer(name: str, profile: Profile, trust_remote_code: bool = False) -> Any:
-    with _loading(name, profile):
+    with _quiet(), failures.loading(name, profile):
         return transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=trust_remote_code)
 
 
 @contextmanager
-def _loading(name: str, profile: Profile) -> Iterator[None]:
+def _quiet() -> Iterator[None]:
     logging = transformers.utils.logging
     verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
     logging.disable_progress_bar()
     try:
         yield
-    except Exception as error:  # remote code raises what it likes
-        fix = f"It needs transformers {profile.transformers}" if profile.transformers else "Check the name or folder"
-        raise WatermarkError(
-            f"Cannot load the model {name}: {first_line(error)}. {fix} (transformers {transformers.__version__} is "
-            "installed)."
-        ) from error
     finally:
         logging.set_verbosity(verbosity)
         if bars:

@@ -1,5 +1,6 @@
 """One function for each kind of loop that a profile can name. Each writes one batch."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,11 +18,17 @@ from dlm_wm.generation.loading import Model
 from dlm_wm.generation.prompts import Prompt
 from dlm_wm.generation.sampler import Sampled, Sampler
 from dlm_wm.generation.shaping import Shaper
-from dlm_wm.integrations.autoregressive import MarkingProcessor
-from dlm_wm.integrations.shadows import watch
-from dlm_wm.integrations.wrapping import marked_pipeline
+from dlm_wm.integrations import failures
+from dlm_wm.integrations.blocks import with_block_mask
+from dlm_wm.integrations.order import Order
+from dlm_wm.integrations.pipelines import run_pipeline
+from dlm_wm.integrations.processors import MarkingProcessor
+from dlm_wm.integrations.shadows import intercept, watch
+from dlm_wm.integrations.transcript import until_end
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.profiles import Sampling
+
+_GLOBAL_GENERATOR = threading.Lock()  # DiffusionGemma's generate takes none of its own
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,9 @@ class Row:
     suffix: list[int]
     identity: int
     generator: np.random.Generator
+
+    def seed(self) -> int:
+        return int(self.generator.integers(2**63))
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,9 @@ class Job:
     advance: Callable[[float], None]  # takes the share of the batch that is written
     on_step: Callable[[Step], None] | None = None
 
+    def order(self, rows: list[Row]) -> Order:
+        return Order(self.fingerprint, [row.identity for row in rows], self.marking)
+
 
 def masked(job: Job, rows: list[Row], make_run: Callable[..., Run] = Run) -> Sampled:
     def on_step(step: Step) -> None:
@@ -53,7 +66,7 @@ def masked(job: Job, rows: list[Row], make_run: Callable[..., Run] = Run) -> Sam
             job.on_step(step)
 
     return Sampler(
-        Denoiser(job.model.network, job.model.profile),
+        Denoiser(network_of(job.model), job.model.profile),
         make_run(job.fingerprint, [row.identity for row in rows], job.marking, job.mask_id, len(rows)),
         job.sampling,
         job.model.end_ids,
@@ -71,8 +84,7 @@ def causal(job: Job, rows: list[Row]) -> Sampled:
     ids = torch.tensor([[filler] * (start - len(prompt)) + prompt for prompt in prompts], device=network.device)
     attention = torch.arange(start) >= start - torch.tensor([len(prompt) for prompt in prompts])[:, None]
     shape = Shaper(sampling, job.fingerprint.vocabulary, NO_MASK, end_ids)
-    identities, uncut = [row.identity for row in rows], sampling.updated(top_k=0, top_p=1.0)
-    mark = MarkingProcessor(job.fingerprint, identities, job.marking, uncut)
+    mark = MarkingProcessor(job.order(rows), sampling.updated(top_k=0, top_p=1.0))
     regrets = []
 
     def choose(input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
@@ -94,7 +106,7 @@ def causal(job: Job, rows: list[Row]) -> Sampled:
         eos_token_id=list(end_ids) or None,
         pad_token_id=filler,
     )
-    tokens = [_until_end(row, end_ids) for row in written[:, start:].tolist()]
+    tokens = [until_end(row, end_ids) for row in written[:, start:].tolist()]
     passes = np.array([min(len(row) + 1, sampling.length) for row in tokens])
     return Sampled(
         tokens, passes, [list(own[: len(row)]) for row, own in zip(tokens, zip(*regrets, strict=True), strict=True)]
@@ -102,68 +114,93 @@ def causal(job: Job, rows: list[Row]) -> Sampled:
 
 
 def llada2(job: Job, rows: list[Row]) -> Sampled:
-    from diffusers import BlockRefinementScheduler, LLaDA2Pipeline
-
-    sampling = job.sampling
-    options = {
-        "block_length": sampling.block_length,
-        "num_inference_steps": -(-sampling.block_length // sampling.tokens_per_step),
-        "top_k": sampling.top_k or None,
-        "top_p": sampling.top_p,
-        "mask_token_id": job.mask_id,
-    }
-    return _through_pipeline(
-        job,
-        rows,
-        lambda network: LLaDA2Pipeline(network, BlockRefinementScheduler(), job.model.tokenizer),
-        lambda row: options | {"input_ids": torch.tensor([row.ids])},
-    )
-
-
-def diffusion_gemma(job: Job, rows: list[Row]) -> Sampled:
-    from diffusers import BlockRefinementScheduler, DiffusionGemmaPipeline
-
     try:
-        return _through_pipeline(
-            job,
-            rows,
-            lambda network: DiffusionGemmaPipeline(network, BlockRefinementScheduler(), job.model.tokenizer),
-            lambda row: {"prompt" if isinstance(row.prompt, str) else "messages": row.prompt},
-        )
-    except TypeError as error:
+        from diffusers import BlockRefinementScheduler, LLaDA2Pipeline
+    except (ImportError, RuntimeError) as error:
         raise WatermarkError(
-            f"DiffusionGemmaPipeline failed: {first_line(error)}. It needs transformers "
-            f"{job.model.profile.transformers}."
+            f"Cannot import diffusers: {first_line(error)}. For one that fits transformers 4, run "
+            'pip install ".[llada]" in dlm-wm\'s folder.'
         ) from error
 
-
-def _through_pipeline(
-    job: Job, rows: list[Row], build: Callable[[Any], Any], arguments: Callable[[Row], dict[str, Any]]
-) -> Sampled:
+    sampling, passes = job.sampling, np.zeros(len(rows), int)
     tokens: list[list[int]] = []
-    passes = np.zeros(len(rows), int)
-    pipeline = build(watch(job.model.network, lambda *_, **__: np.add.at(passes, len(tokens), 1)))
+    network = watch(job.model.network, lambda *_, **__: np.add.at(passes, len(tokens), 1))
+    pipeline = LLaDA2Pipeline(network, BlockRefinementScheduler(), job.model.tokenizer)
     pipeline.set_progress_bar_config(disable=True)
     for row in rows:
-        output = marked_pipeline(pipeline, job.fingerprint, [row.identity], job.marking, lambda *_: None)(
-            gen_length=job.sampling.length,
-            temperature=job.sampling.temperature,
-            generator=torch.Generator(pipeline.device).manual_seed(int(row.generator.integers(2**63))),
+        output = run_pipeline(
+            pipeline,
+            job.order([row]),
+            job.model.profile,
+            input_ids=torch.tensor([row.ids]),
+            gen_length=sampling.length,
+            block_length=sampling.block_length,
+            num_inference_steps=-(-sampling.block_length // sampling.tokens_per_step),
+            temperature=sampling.temperature,
+            top_k=sampling.top_k or None,
+            top_p=sampling.top_p,
+            mask_token_id=job.mask_id,
+            generator=torch.Generator(pipeline.device).manual_seed(row.seed()),
             output_type="seq",
-            **arguments(row),
         )
-        tokens.append(_until_end(output.sequences[0, : job.sampling.length].tolist(), job.model.end_ids))
+        tokens.append(until_end(output.sequences[0, : sampling.length].tolist(), job.model.end_ids))
         job.advance(len(tokens) / len(rows))
     return Sampled(tokens, passes)
 
 
-def _until_end(tokens: list[int], end_ids: tuple[int, ...]) -> list[int]:
-    return tokens[: next((place for place, token in enumerate(tokens) if token in end_ids), len(tokens))]
+def diffusion_gemma(job: Job, rows: list[Row]) -> Sampled:
+    """At temperature 0 the model keeps its own schedule, whose text is an argmax already."""
+    network, sampling, passes = job.model.network, job.sampling, np.zeros(len(rows), int)
+    schedule = {"t_min": 0.999 * sampling.temperature, "t_max": sampling.temperature} if sampling.temperature else {}
+    tokens: list[list[int]] = []
+
+    def count(input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        passes[len(tokens)] += 1
+        return scores
+
+    for row in rows:
+        processors = LogitsProcessorList([count, MarkingProcessor(job.order([row]), sampling)])
+        ids = torch.tensor([row.ids], device=network.device)
+        with _GLOBAL_GENERATOR, torch.random.fork_rng(range(torch.cuda.device_count())):
+            torch.manual_seed(row.seed())
+            output = network.generate(ids, logits_processor=processors, max_new_tokens=sampling.length, **schedule)
+        written = getattr(output, "sequences", output)[0, len(row.ids) :][: sampling.length]
+        tokens.append(until_end(written.tolist(), job.model.end_ids))
+        job.advance(len(tokens) / len(rows))
+    return Sampled(tokens, passes)
+
+
+def network_of(model: Model) -> Any:
+    """A masked model that can be called as any other is, with token ids and a padding mask."""
+    network, profile = model.network, model.profile
+    if profile.attention_block:
+        length = getattr(getattr(network, "config", None), "block_size", None) or profile.attention_block
+        return with_block_mask(network, lambda: length, additive=False)
+    if profile.timesteps and getattr(network, "dtype", None) in (torch.bfloat16, torch.float16):
+        # MDLM makes its timestep features in float32, whatever its weights are in.
+        return intercept(network, torch.autocast(network.device.type, network.dtype)(network.__call__))
+    return network
+
+
+def _guarded(loop: Callable[[Job, list[Row]], Sampled]) -> Callable[[Job, list[Row]], Sampled]:
+    def run(job: Job, rows: list[Row]) -> Sampled:
+        network = job.model.network
+        training = [each for each in network.modules() if each.training] if hasattr(network, "modules") else []
+        try:
+            for module in training:  # dropout would spoil the text, and the seed would not repeat it
+                module.training = False
+            with failures.running(job.model.profile):
+                return loop(job, rows)
+        finally:
+            for module in training:
+                module.training = True
+
+    return run
 
 
 LOOPS: dict[str, Callable[[Job, list[Row]], Sampled]] = {
-    "masked": masked,
-    "causal": causal,
-    "llada2": llada2,
-    "diffusion-gemma": diffusion_gemma,
+    "masked": _guarded(masked),
+    "causal": _guarded(causal),
+    "llada2": _guarded(llada2),
+    "diffusion-gemma": _guarded(diffusion_gemma),
 }

@@ -6,21 +6,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from dlm_wm.embed.marking import Marking
-from dlm_wm.embed.run import NO_MASK, Run
+from dlm_wm.embed.run import NO_MASK
 from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError
-from dlm_wm.integrations.llada2 import threshold_of
-from dlm_wm.integrations.pipelines import own_scheduler
+from dlm_wm.integrations.order import Order
+from dlm_wm.integrations.schedulers import own_scheduler, threshold_of
 from dlm_wm.integrations.shadows import shadow, watch
-from dlm_wm.scheme.fingerprint import Fingerprint
+from dlm_wm.scheme.profiles import Profile
 
 NO_POLICY = "DiffusionGemma's schedules have no masks"
 
 
 class DiffusionGemmaCall:
-    def __init__(self, fingerprint: Fingerprint, identities: list[int], marking: Marking, pipeline: Any) -> None:
-        self._fingerprint, self._identities, self._marking = fingerprint, identities, marking
+    def __init__(self, order: Order, pipeline: Any, profile: Profile) -> None:
+        self._order, self._marking = order, order.marking
         self._before: np.ndarray | None = None
         inner = pipeline.model.model
         self.model = shadow(pipeline.model, model=shadow(inner, encoder=watch(inner.encoder, self._see)))
@@ -30,7 +29,7 @@ class DiffusionGemmaCall:
         """The encoder reads the prompt, and then each finished canvas."""
         new = torch.where(attention_mask[:, -input_ids.shape[1] :].bool(), input_ids, PADDING).cpu().numpy()
         if self._before is None:
-            self._run = Run(self._fingerprint, self._identities, self._marking, NO_MASK, len(new))
+            self._run = self._order.run(NO_MASK, len(new))
         self._before = new if self._before is None else np.hstack([self._before, new])
 
     def _whole(self, canvas: torch.Tensor) -> np.ndarray:

@@ -1,69 +1,152 @@
-"""Any loop that calls a masked model, such as LLaDA's: the bias goes into the forward pass."""
+"""Any loop that calls a masked model, such as LLaDA's or SDAR's: the bias goes into the forward pass."""
 
+import inspect
 import threading
-import warnings
+import weakref
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import torch
 
-from dlm_wm.embed.denoiser import logits_of
-from dlm_wm.embed.hook import Hook
-from dlm_wm.errors import WatermarkError, WatermarkWarning
-from dlm_wm.integrations.shadows import intercept
+from dlm_wm.embed.logits import logits_of
+from dlm_wm.errors import WatermarkError
+from dlm_wm.integrations.follower import Follower, Habits, tokens_in
+from dlm_wm.integrations.handles import BYPASSED, UNUSED, innermost
+from dlm_wm.integrations.order import Order
+from dlm_wm.integrations.windows import Window, window_of
 
 
-def wrap_forward(model: Any, make_hook: Callable[[], Hook], shifted: bool) -> Any:
-    local = threading.local()
+class ForwardMarker:
+    """`stated` names the habits that the caller gave. The others follow the arguments of a loop that is a method."""
 
-    def forward(*args: Any, **kwargs: Any) -> Any:
-        canvas = args[0] if args else next((kwargs[name] for name in ("input_ids", "x") if name in kwargs), None)
-        if not isinstance(canvas, torch.Tensor):
-            raise WatermarkError("A watermarked model needs token ids: pass them first, or as input_ids.")
-        if not hasattr(local, "hook"):
-            local.hook = make_hook()
-            if not (canvas == local.hook.mask_id).any():
-                warnings.warn(
-                    f"The model's input holds no mask token (id {local.hook.mask_id}), so nothing is being marked. If "
-                    "your loop uses another id, pass mask_id to wrap.",
-                    WatermarkWarning,
-                    stacklevel=2,
-                )
-        attention = kwargs.get("attention_mask")
-        flat = isinstance(attention, torch.Tensor) and attention.shape == canvas.shape
+    def __init__(self, model: Any, order: Order, habits: Habits, stated: frozenset[str]) -> None:
+        self.order, self._habits, self._stated = order, habits, stated
+        core = innermost(model)
+        self._names = list(_parameters(core.forward if isinstance(core, torch.nn.Module) else core))
+        self._followers: dict[int, Follower] = {}  # by thread
+        self._biased_before: dict[int, list[int]] = {}
+        weakref.finalize(self, _release, self._followers)
+
+    def arguments(self) -> tuple[Any, ...]:
+        return self.order, self._habits, self._stated
+
+    def forward(self, model: Any, outermost: bool, /, *args: Any, **kwargs: Any) -> Any:
+        window = self._before(outermost, args, kwargs)
         output = model(*args, **kwargs)
-        _bias_in_place(local.hook, canvas, attention if flat else None, logits_of(output), shifted)
+        if window is not None:
+            self._after(outermost, window, output)
         return output
 
-    return intercept(model, forward)
+    def run(self, handle: Any, name: str, loop: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        follower = self._follower()
+        calls, biased, habits = follower.calls, self._biased(), follower.habits
+        follower.habits = self._habits_in(handle, loop, args, kwargs, habits)
+        nested, follower.in_method = follower.in_method, True
+        follower.awaited += 1
+        try:
+            output = loop(*args, **kwargs)
+            if nested or (follower.calls == calls + 1 and _has(tokens_in(output), follower.habits.mask_id)):
+                return output  # a part of a loop
+            if self._biased() > biased:
+                follower.settle(output)
+            elif follower.calls > calls:
+                follower.tell_of_masks(output)
+            elif not any(isinstance(each, torch.Tensor) and each.is_floating_point() for each in args):  # no logits
+                self.order.tell(BYPASSED.format(name), output)
+            return output
+        except BaseException:
+            follower.forget()
+            raise
+        finally:
+            follower.awaited, follower.habits, follower.in_method = follower.awaited - 1, habits, nested
+
+    def begin(self) -> None:
+        self._follower().awaited += 1
+        self._biased_before.setdefault(threading.get_ident(), []).append(self._biased())
+
+    def end(self, failed: bool) -> None:
+        follower = self._follower()
+        follower.awaited -= 1
+        ran = self._biased() > self._biased_before[threading.get_ident()].pop()
+        if failed:
+            follower.forget()
+        elif ran:
+            follower.settle()
+        elif follower.calls:
+            follower.tell_of_masks()
+        else:
+            self.order.tell(UNUSED)
+
+    @torch.compiler.disable
+    def _before(self, outermost: bool, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Window | None:
+        try:
+            return window_of(args[0] if args else None, dict(zip(self._names, args, strict=False)) | kwargs)
+        except WatermarkError:
+            if outermost:
+                raise
+            return None
+
+    @torch.compiler.disable
+    def _after(self, outermost: bool, window: Window, output: Any) -> None:
+        """A model inside the wrapped one may be only its backbone, whose output is none of our business."""
+        logits = None
+        with suppress(KeyError, StopIteration, TypeError):
+            logits = logits_of(output)
+        fits = logits is not None and logits.ndim == 3 and logits.shape[:2] == window.ids.shape
+        if logits is None or not fits:
+            if outermost:
+                given = "no logits" if logits is None else f"logits of shape {tuple(logits.shape)}"
+                raise WatermarkError(
+                    f"The model gave {given} for input of shape {window.ids.shape}, not one row for each position. "
+                    "Wrap the model with its output head, or use wm.hook in this loop."
+                )
+        elif outermost or 2 * logits.shape[2] > self.order.fingerprint.vocabulary.size:
+            with torch.inference_mode(logits.is_inference()), torch.no_grad():
+                self._follower().see(window, logits)
+
+    def _follower(self) -> Follower:
+        thread = threading.get_ident()
+        if thread not in self._followers:
+            self._followers[thread] = Follower(self.order, self._habits)
+        return self._followers[thread]
+
+    def _biased(self) -> int:
+        return sum(follower.biased for follower in list(self._followers.values()))
+
+    def _habits_in(
+        self, handle: Any, loop: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], habits: Habits
+    ) -> Habits:
+        parameters = _parameters(loop)
+        named = {name: each.default for name, each in parameters.items()} | dict(zip(parameters, args, strict=False))
+        named |= kwargs
+        if "generation_config" in named:  # Dream's
+            config = named["generation_config"] or getattr(handle, "generation_config", None)
+            named = {"temperature": getattr(config, "temperature", None)} | named
+        found = {
+            "temperature": named.get("temperature"),
+            "threshold": named.get("threshold", named.get("confidence_threshold")),
+            "mask_id": named.get("mask_id", named.get("mask_token_id")),
+        }
+        given: dict[str, Any] = {name: value for name, value in found.items() if isinstance(value, Real)}
+        return replace(habits, **{name: value for name, value in given.items() if name not in self._stated})
 
 
-@torch.no_grad()
-def _bias_in_place(
-    hook: Hook, canvas: torch.Tensor, attention: torch.Tensor | None, logits: torch.Tensor, shifted: bool
-) -> None:
-    if logits.shape[:2] != canvas.shape:
-        raise WatermarkError(
-            f"The model gave logits of shape {tuple(logits.shape)} for input of shape {tuple(canvas.shape)}, not one "
-            "row for each position. Use wm.hook in this loop."
-        )
-    half = len(canvas) // 2 if _guided(canvas, hook.mask_id) else len(canvas)
-    where = hook.masks(canvas[:half], None if attention is None else attention[:half])
-    rows, columns = where.to(logits.device).nonzero(as_tuple=True)
-    columns = (columns - 1).clamp_min(0) if shifted else columns
-    if half == len(canvas) and logits.is_contiguous():
-        hook.bias_rows(logits.flatten(0, 1), rows * canvas.shape[1] + columns)
-        return
-    plain = logits[rows, columns]
-    shift = (hook.bias_rows(plain.clone()) - plain).nan_to_num(0)
-    for first in range(0, len(canvas), half):  # the same shift in both halves survives any guidance scale unchanged
-        logits[first + rows, columns] += shift
+def _parameters(function: Any) -> dict[str, inspect.Parameter]:
+    """Those that may be given by position."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):  # compiled code has no signature
+        return {}
+    return {name: each for name, each in parameters.items() if each.kind <= each.POSITIONAL_OR_KEYWORD}
 
 
-def _guided(canvas: torch.Tensor, mask_id: int) -> bool:
-    """Whether the batch's second half is its first with the prompt masked."""
-    if len(canvas) % 2:
-        return False
-    first, second = canvas.chunk(2)
-    differ = first != second
-    return bool(differ.any(dim=1).all() and (second[differ] == mask_id).all() and (second[:, 0] == mask_id).all())
+def _has(tokens: torch.Tensor | None, token: int) -> bool:
+    return tokens is not None and bool((tokens == token).any())
+
+
+def _release(followers: dict[int, Follower]) -> None:
+    for follower in followers.values():
+        follower.release()

@@ -7,27 +7,30 @@ import numpy as np
 import torch
 
 from dlm_wm.embed.logits import truncate
-from dlm_wm.embed.marking import Marking
-from dlm_wm.embed.run import Run
 from dlm_wm.embed.schedule import Schedule, extra_steps
 from dlm_wm.embed.tables import PADDING
-from dlm_wm.integrations.pipelines import own_scheduler
+from dlm_wm.integrations.blocks import with_block_mask
+from dlm_wm.integrations.order import Order
+from dlm_wm.integrations.schedulers import own_scheduler, threshold_of
 from dlm_wm.integrations.shadows import watch
-from dlm_wm.scheme.fingerprint import Fingerprint
-
-
-def threshold_of(scheduler: Any, options: dict[str, Any]) -> float | None:
-    """The confidence above which this step commits a token out of turn, if the scheduler has one."""
-    given = options.get("threshold")
-    return scheduler.config.get("threshold") if given is None else given
+from dlm_wm.scheme.profiles import Profile
 
 
 class LLaDA2Call:
-    def __init__(self, fingerprint: Fingerprint, identities: list[int], marking: Marking, pipeline: Any) -> None:
-        self._fingerprint, self._identities, self._marking = fingerprint, identities, marking
-        self._block, self._steps_before = slice(0, 0), 0
-        self.model = watch(pipeline.model, self._see)
-        self.scheduler = own_scheduler(pipeline.scheduler, step=self._step, check_block_should_continue=self._go_on)
+    def __init__(self, order: Order, pipeline: Any, profile: Profile) -> None:
+        self._order, self._marking = order, order.marking
+        self._block, self._steps_before, model = slice(0, 0), 0, pipeline.model
+        genuine = str(getattr(getattr(model, "config", None), "model_type", "")).startswith("llada2")
+        if genuine or profile.attention_block:  # the pipeline passes only a padding mask
+            model = with_block_mask(model, lambda: self._block_length, additive=genuine or profile.loop == "llada2")
+        self.model = watch(model, self._see)
+        self.scheduler = own_scheduler(
+            pipeline.scheduler, set_timesteps=self._plan, step=self._step, check_block_should_continue=self._go_on
+        )
+
+    def _plan(self, set_timesteps: Callable[..., None], *args: Any, block_length: int, **options: Any) -> None:
+        self._block_length = block_length
+        set_timesteps(*args, block_length=block_length, **options)
 
     def _see(self, ids: torch.Tensor, attention_mask: torch.Tensor, **_: Any) -> None:
         """The scheduler sees one block only. The text before it, and which positions count, come from here."""
@@ -35,7 +38,7 @@ class LLaDA2Call:
 
     def _begin_block(self, block: slice, mask_id: int) -> None:
         if not self._steps_before:
-            self._run = Run(self._fingerprint, self._identities, self._marking, mask_id, len(self._canvas))
+            self._run = self._order.run(mask_id, len(self._canvas))
         steps = self.scheduler.num_inference_steps
         extra = extra_steps(self._marking.budget, self._steps_before, steps) if self._marking.remasks else 0
         self._block, self._schedule = block, Schedule(steps, -(-(block.stop - block.start) // steps), extra)

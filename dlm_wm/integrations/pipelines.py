@@ -1,39 +1,75 @@
-"""What the diffusers pipelines share: each call runs their own loop, on a shadow with a marking scheduler."""
+"""diffusers pipelines: each call runs their own loop, on a shadow with a marking scheduler."""
 
-import copy
 import functools
-from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Self
 
+from dlm_wm.errors import WatermarkError
+from dlm_wm.integrations import diffusion_gemma, failures
+from dlm_wm.integrations.handles import unmarked
+from dlm_wm.integrations.llada2 import LLaDA2Call
+from dlm_wm.integrations.order import Order
 from dlm_wm.integrations.shadows import shadow
+from dlm_wm.scheme.profiles import Profile
+
+_CALLS: dict[str, Any] = {"LLaDA2Pipeline": LLaDA2Call, "DiffusionGemmaPipeline": diffusion_gemma.DiffusionGemmaCall}
+_GEMMA_PIPELINE = Profile(transformers="5.16 to 5.20", extra="gemma-pipeline")
 
 
-class Call(Protocol):
-    """The state of one pipeline call."""
-
-    model: Any
-    scheduler: Any
+def is_pipeline(target: Any) -> bool:
+    return any(kind.__name__ == "DiffusionPipeline" for kind in type(target).__mro__)
 
 
-def own_scheduler(scheduler: Any, **replacements: Callable[..., Any]) -> Any:
-    """A copy of a scheduler. Each replacement gets the method that it replaces as its first argument."""
-    scheduler = copy.deepcopy(scheduler)
-    for name, replacement in replacements.items():
-        if method := getattr(scheduler, name, None):
-            # Pipelines choose arguments by the method's signature, which update_wrapper keeps.
-            setattr(scheduler, name, functools.update_wrapper(functools.partial(replacement, method), method))
-    return scheduler
-
-
-def wrap_pipeline(pipeline: Any, start: Callable[[Any], Call], check: Callable[[Any], None]) -> Any:
+def marked_pipeline(pipeline: Any, order: Order, profile: Profile) -> Any:
     """An instance of a subclass, so that `.to()` and the like hand back a pipeline that still marks."""
-    kind = getattr(pipeline, "unmarked_class", type(pipeline))
+    if _call_for(pipeline) is diffusion_gemma.DiffusionGemmaCall:
+        order.marking.require_no_policy(diffusion_gemma.NO_POLICY)
+    processor = getattr(pipeline, "processor", pipeline)
+    tokenizer = getattr(processor, "tokenizer", processor)
+    if tokenizer is not None:
+        order.fingerprint.vocabulary.check_same(tokenizer)
+    return shadow(pipeline, _class_for(_unmarked_class(pipeline)), _order=order, _profile=profile)
 
+
+def run_pipeline(pipeline: Any, order: Order, profile: Profile, /, *args: Any, **kwargs: Any) -> Any:
+    """One marked call, which is not read back."""
+    call, plain = _call_for(pipeline), shadow(pipeline, _unmarked_class(pipeline), model=unmarked(pipeline.model))
+    state = call(order, plain, profile)
+    with failures.running(_GEMMA_PIPELINE if call is diffusion_gemma.DiffusionGemmaCall else profile):
+        return shadow(plain, model=state.model, scheduler=state.scheduler)(*args, **kwargs)
+
+
+def _call_for(pipeline: Any) -> Any:
+    call = next((_CALLS[kind.__name__] for kind in type(pipeline).__mro__ if kind.__name__ in _CALLS), None)
+    if call is None:
+        raise WatermarkError(f"Cannot wrap {type(pipeline).__name__}. The pipelines known are {' and '.join(_CALLS)}.")
+    return call
+
+
+def _unmarked_class(pipeline: Any) -> Any:
+    return getattr(pipeline, "unmarked_class", type(pipeline))
+
+
+class _Marked:
+    _order: Order
+    _profile: Profile
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """Each call has been read back already."""
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return marked_pipeline, (shadow(self, _unmarked_class(self)), self._order, self._profile)
+
+
+@functools.cache
+def _class_for(kind: Any) -> type:
     @functools.wraps(kind.__call__)
-    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
-        state = start(self)
-        output = shadow(self, kind, model=state.model, scheduler=state.scheduler)(*args, **kwargs)
-        check(output)
+    def call(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        output = run_pipeline(self, self._order, self._profile, *args, **kwargs)
+        sequences, texts = output if isinstance(output, tuple) else (output.sequences, output.texts)
+        self._order.check(texts or sequences.tolist(), output=output)
         return output
 
-    return shadow(pipeline, type(kind.__name__, (kind,), {"__call__": call, "unmarked_class": kind}))
+    return type(kind.__name__, (_Marked, kind), {"__call__": call, "unmarked_class": kind})

@@ -1,74 +1,66 @@
-"""Choosing the integration for what the user hands to `wrap`."""
+"""Choosing the integration for what the user hands to `wrap`, and building the two that they call themselves."""
 
 import os
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-from dlm_wm.embed.hook import Hook
-from dlm_wm.embed.marking import Marking
-from dlm_wm.errors import WatermarkError
-from dlm_wm.integrations import diffusion_gemma
-from dlm_wm.integrations.forward import wrap_forward
-from dlm_wm.integrations.llada2 import LLaDA2Call
-from dlm_wm.integrations.pipelines import wrap_pipeline
+from dlm_wm.errors import WatermarkError, check_choice, check_integer, check_number
+from dlm_wm.integrations.dream import DreamHook
+from dlm_wm.integrations.follower import Habits
+from dlm_wm.integrations.forward import ForwardMarker
+from dlm_wm.integrations.handles import innermost, unmarked, wrapped
+from dlm_wm.integrations.order import Order
+from dlm_wm.integrations.pipelines import is_pipeline, marked_pipeline
 from dlm_wm.scheme import hub
-from dlm_wm.scheme.fingerprint import Fingerprint
-from dlm_wm.scheme.identity import spread
+from dlm_wm.scheme.families import end_ids_of, mask_id_of, profile_for, warn_if_assumed
+from dlm_wm.scheme.profiles import Profile, Sampling
 from dlm_wm.scheme.vocabulary import Vocabulary, load_vocabulary
 
-Check = Callable[[list[Any], list[int]], object]  # texts or token ids, and the identity of each
-_CALLS: dict[str, Any] = {"LLaDA2Pipeline": LLaDA2Call, "DiffusionGemmaPipeline": diffusion_gemma.DiffusionGemmaCall}
+
+def wrap(target: Any, order: Order, mask_id: int | None, temperature: float | None, shifted: bool | None) -> Any:
+    if is_pipeline(target):
+        return marked_pipeline(target, order, profile_for(order.fingerprint, innermost(getattr(target, "model", None))))
+    if not callable(target):
+        raise WatermarkError(f"Cannot wrap {type(target).__name__}. Give a diffusers pipeline or a loaded model.")
+    model, vocabulary = unmarked(target), order.fingerprint.vocabulary
+    core = innermost(model)
+    _check_origin(core, vocabulary)
+    profile = profile_for(order.fingerprint, core)
+    if not profile.masks and mask_id is None:
+        from dlm_wm.integrations.generate import GenerateMarker  # it needs transformers, which is slow to import
+
+        warn_if_assumed(profile, type(core).__name__)
+        return wrapped(model, GenerateMarker, order)
+
+    order.marking.require_no_policy("a wrapped model sees only forward passes, not what its loop commits")
+    given = {"mask_id": mask_id, "temperature": temperature, "threshold": order.marking.threshold}
+    mask_id, temperature = _loop_settings(profile, vocabulary, mask_id, temperature)
+    shifted = profile.shifted if shifted is None else shifted
+    check_choice("shifted", shifted, (False, True))
+    habits = Habits(mask_id, end_ids_of(profile, core), shifted, temperature, order.marking.threshold)
+    stated = frozenset(name for name, value in given.items() if value is not None)
+    return wrapped(model, ForwardMarker, order, habits, stated)
 
 
-def is_pipeline(target: Any) -> bool:
-    return any(kind.__name__ == "DiffusionPipeline" for kind in type(target).__mro__)
+def hook(order: Order, profile: Profile, mask_id: int | None, temperature: float | None) -> DreamHook:
+    settings = _loop_settings(profile, order.fingerprint.vocabulary, mask_id, temperature)
+    return DreamHook(order.fingerprint, order.identities, order.marking, *settings)
 
 
-def marked_pipeline(
-    pipeline: Any, fingerprint: Fingerprint, identities: list[int], marking: Marking, check: Check
-) -> Any:
-    call = next((_CALLS[kind.__name__] for kind in type(pipeline).__mro__ if kind.__name__ in _CALLS), None)
-    if call is None:
-        raise WatermarkError(f"Cannot wrap {type(pipeline).__name__}. The pipelines known are {' and '.join(_CALLS)}.")
-    if call is diffusion_gemma.DiffusionGemmaCall:
-        marking.require_no_policy(diffusion_gemma.NO_POLICY)
-    processor = getattr(pipeline, "processor", pipeline)
-    tokenizer = getattr(processor, "tokenizer", processor)
-    if tokenizer is not None:
-        fingerprint.vocabulary.check_same(tokenizer)
+def logits_processor(order: Order, profile: Profile, min_p: float | None, **sampling: float | None) -> Any:
+    from dlm_wm.integrations.processors import MarkingProcessor, Processors
 
-    def check_output(output: Any) -> None:
-        sequences, texts = output if isinstance(output, tuple) else (output.sequences, output.texts)
-        if not marking.off:
-            check(texts or sequences.tolist(), spread(identities, len(sequences)))
-
-    return wrap_pipeline(pipeline, partial(call, fingerprint, identities, marking), check_output)
+    defaults = Sampling(top_k=0, temperature=profile.sampling.temperature)
+    return Processors([MarkingProcessor(order, defaults.updated(**sampling), min_p)])
 
 
-def marked_model(
-    model: Any,
-    fingerprint: Fingerprint,
-    identities: list[int],
-    marking: Marking,
-    make_hook: Callable[[], Hook] | None,
-    shifted: bool,
-) -> Any:
-    """`make_hook` is None for an autoregressive model."""
-    if not callable(model):
-        raise WatermarkError(f"Cannot wrap {type(model).__name__}. Give a diffusers pipeline or a loaded model.")
-    model = getattr(model, "unmarked_model", model)  # two marks on one text would spoil both
-    _check_origin(model, fingerprint.vocabulary)
-    if make_hook is None:
-        from dlm_wm.integrations.autoregressive import wrap_generate
-
-        wrapped = wrap_generate(model, fingerprint, identities, marking)
-    else:
-        marking.require_no_policy("a wrapped model sees only forward passes, not what its loop commits")
-        make_hook()  # so that bad settings are refused now, not in the loop
-        wrapped = wrap_forward(model, make_hook, shifted)
-    vars(wrapped)["unmarked_model"] = model
-    return wrapped
+def _loop_settings(
+    profile: Profile, vocabulary: Vocabulary, mask_id: int | None, temperature: float | None
+) -> tuple[int, float]:
+    mask_id = mask_id_of(profile, vocabulary) if mask_id is None else mask_id
+    temperature = profile.sampling.temperature if temperature is None else temperature
+    check_integer("mask_id", mask_id, 0)
+    check_number("temperature", temperature, 0)
+    return mask_id, temperature
 
 
 def _check_origin(model: Any, vocabulary: Vocabulary) -> None:

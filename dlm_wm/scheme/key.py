@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,7 @@ class Key:
     split_pattern: str | None = None  # for a tokenizer that ships without tokenizer.json
     profile: dict[str, Any] | None = field(default=None, hash=False)  # the user's own, if they gave one
     version: int = VERSION
+    revision: str | None = None  # the tokenizer's commit on the hub
 
     def hash(self, purpose: bytes, message: bytes, size: int = 32) -> bytes:
         return hashlib.blake2b(message, key=self.secret, person=purpose, digest_size=size).digest()
@@ -44,6 +46,7 @@ class Key:
 
     def to_json(self) -> str:
         tokenizer = {"name": self.tokenizer, "sha256": self.vocabulary_sha256, "split_pattern": self.split_pattern}
+        tokenizer |= {"revision": self.revision} if self.revision else {}
         fields = {"format": FORMAT, "version": self.version, "id": self.id, "secret": self.secret.hex()}
         fields |= self._settings | {"model": self.model, "tokenizer": tokenizer, "profile": self.profile}
         return json.dumps(fields, indent=2) + "\n"
@@ -113,9 +116,11 @@ class Key:
         names = fields["model"], tokenizer["name"], tokenizer["sha256"]
         pattern, profile = tokenizer.get("split_pattern"), fields.get("profile")
         typed = isinstance(pattern, str | None) and isinstance(profile, dict | None)
+        revision = tokenizer.get("revision")
+        typed &= revision is None or bool(re.fullmatch("[0-9a-f]{40,64}", revision))
         if len(secret) != SECRET_BYTES or not typed or not all(isinstance(name, str) for name in names):
             raise TypeError
-        return cls(secret, layout, *names, pattern, profile, int(fields["version"]))
+        return cls(secret, layout, *names, pattern, profile, int(fields["version"]), revision)
 
 
 def throwaway_secret(seed: int) -> bytes:

@@ -15,7 +15,7 @@ from dlm_wm.scheme import hub
 DUMMY = -1
 _UNSEEN = -9
 QUOTES = str.maketrans(dict.fromkeys("‘’‚‛‹›′", "'") | dict.fromkeys("“”„‟«»", '"'))
-_MASK_TOKENS = ("<mask>", "[MASK]", "<|mask|>", "<|mdm_mask|>")
+_MASK_TOKENS = ("<mask>", "[MASK]", "<|mask|>", "<|mdm_mask|>", "<MASK>", "|<MASK>|")
 
 
 def fold(text: str) -> str:
@@ -60,14 +60,17 @@ class TokenClasses:
 
 
 class Vocabulary:
-    def __init__(self, name: str, tokenizer: Tokenizer) -> None:
+    def __init__(self, name: str, tokenizer: Tokenizer, revision: str | None = None) -> None:
         tokenizer.no_truncation()
         tokenizer.no_padding()
         added = tokenizer.get_added_tokens_decoder()
-        self.name, self.tokenizer = name, tokenizer
+        self.name, self.tokenizer, self.revision = name, tokenizer, revision
         self.size = max(tokenizer.get_vocab_size(with_added_tokens=False), max(added, default=0) + 1)
         self.special = frozenset(token for token, entry in added.items() if entry.special)
         self.classes = {paper: TokenClasses(self, paper) for paper in (False, True)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.name, self.tokenizer, self.revision)
 
     @cached_property
     def sha256(self) -> str:
@@ -79,7 +82,8 @@ class Vocabulary:
         found = [token for token in map(self.tokenizer.token_to_id, _MASK_TOKENS) if token in self.special]
         if found:
             return found[0]
-        stated = hub.read_json(self.name, "tokenizer_config.json").get("mask_token")
+        settings = {} if hub.is_gone(self.name) else hub.read_json(self.name, "tokenizer_config.json", self.revision)
+        stated = settings.get("mask_token")
         stated = stated.get("content") if isinstance(stated, dict) else stated
         return self.tokenizer.token_to_id(stated) if stated else None
 
@@ -105,8 +109,13 @@ class Vocabulary:
             )
 
 
-def load_vocabulary(name: str, split_pattern: str | None = None) -> Vocabulary:
-    path = hub.find_file(name, "vocab.json" if split_pattern else "tokenizer.json")
+def load_vocabulary(name: str, split_pattern: str | None = None, revision: str | None = None) -> Vocabulary:
+    filename = "vocab.json" if split_pattern else "tokenizer.json"
+    try:
+        path = hub.find_file(name, filename, revision=revision) if revision else None
+    except WatermarkError:  # a mirror may lack the revision. The key's digest still checks the one that it has.
+        path = None
+    path = path or hub.find_file(name, filename)
     if path is None:
         raise WatermarkError(
             f"{name} has no {'vocab' if split_pattern else 'tokenizer'}.json. Save its tokenizer with transformers' "
@@ -121,12 +130,13 @@ def _load(name: str, path: Path, modified: int, split_pattern: str | None) -> Vo
         tokenizer = _byte_level(name, path, split_pattern) if split_pattern else Tokenizer.from_file(str(path))
     except Exception as error:  # tokenizers raises bare Exceptions
         raise WatermarkError(f"Cannot load the tokenizer of {name}: {first_line(error)}. Download it again.") from None
-    return Vocabulary(name, tokenizer)
+    return Vocabulary(name, tokenizer, hub.revision_of(name, path))
 
 
 def _byte_level(name: str, vocab: Path, split_pattern: str) -> Tokenizer:
     """A tokenizer that ships as vocab.json and merges.txt, rebuilt without running its remote code."""
-    tokenizer = Tokenizer(models.BPE.from_file(str(vocab), str(hub.find_file(name, "merges.txt"))))
+    revision = hub.revision_of(name, vocab)
+    tokenizer = Tokenizer(models.BPE.from_file(str(vocab), str(hub.find_file(name, "merges.txt", revision=revision))))
     tokenizer.normalizer = normalizers.NFC()
     tokenizer.pre_tokenizer = pre_tokenizers.Sequence(
         [
@@ -135,7 +145,7 @@ def _byte_level(name: str, vocab: Path, split_pattern: str) -> Tokenizer:
         ]
     )
     tokenizer.decoder = decoders.ByteLevel()
-    added = hub.read_json(name, "tokenizer_config.json").get("added_tokens_decoder", {})
+    added = hub.read_json(name, "tokenizer_config.json", revision).get("added_tokens_decoder", {})
     for token in sorted(added, key=int):
         tokenizer.add_tokens([AddedToken(added[token]["content"], special=added[token]["special"], normalized=False)])
     return tokenizer

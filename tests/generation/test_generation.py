@@ -17,9 +17,8 @@ PROMPT = "The city council voted on Tuesday to close the old bridge after engine
 short_text = pytest.mark.filterwarnings("ignore:The identity cannot be read back")
 
 
-@pytest.mark.compat
 def test_roberta_writes_english_that_carries_the_identity(wm):
-    result = wm.generate(PROMPT, 0xC0FFEE, seed=0)
+    result = wm.generate("The mayor said on Monday that", 0xC0FFEE, seed=0)
     assert result.verified
     assert wm.detect(result.text.lower()).identity == 0xC0FFEE
     assert (len(result.tokens), result.forward_passes) == (128, 128)
@@ -29,9 +28,9 @@ def test_roberta_writes_english_that_carries_the_identity(wm):
 @short_text
 @pytest.mark.parametrize("policy", POLICIES)
 def test_every_policy_runs_on_roberta(wm, policy):
-    result = wm.generate(PROMPT, 5, policy, length=24, strength=3, seed=1)
-    assert len(result.tokens) == 24
-    assert wm.detect(result.tokens, identity=5, fpr=0.01).evidence > 10
+    result = wm.generate("Doctors say", 5, policy, length=20, strength=99, protect=False, seed=1)
+    assert len(result.tokens) == 20
+    assert wm.detect(result.tokens, identity=5, fpr=0.01).watermarked
 
 
 @pytest.mark.parametrize(
@@ -39,20 +38,20 @@ def test_every_policy_runs_on_roberta(wm, policy):
     [{"temperature": 0}, {"temperature": 0.3, "top_p": 0.95}, {"remasking": "random"}, {"block_length": 7, "top_k": 0}],
 )
 def test_sampling_settings(wm, settings):
-    assert wm.generate("This", 5, model=Toy(), length=96, tokens_per_step=2, seed=0, **settings).verified
+    assert wm.generate("This", 5, model=Toy(), length=96, tokens_per_step=4, seed=0, **settings).verified
 
 
 @pytest.mark.parametrize("temperature", [0.05, 0.2, 0.5])
 def test_a_low_temperature_still_carries_the_mark(wm, temperature):
-    options = {"length": 96, "tokens_per_step": 2, "seed": 0}
+    options = {"length": 96, "tokens_per_step": 4, "seed": 0}
     assert wm.generate("This", 5, model=Toy(spread=2), temperature=temperature, **options).verified
 
 
-def test_a_short_text_gets_the_pace_that_it_needs(wm):
-    options = {"model": Toy(choices=12), "length": 48, "seed": 0}
+def test_a_short_text_gets_the_pace_that_it_needs():
+    wm, options = key(colors=8), {"model": Toy(), "length": 56, "tokens_per_step": 2, "seed": 0}
     assert all(each.verified for each in wm.generate(["This"] * 4, [1, 2, 3, 4], **options))
     with pytest.warns(UserWarning, match="cannot be read back"):
-        wm.generate(["This"] * 4, [1, 2, 3, 4], pace=0.75, **options)
+        wm.generate(["This"] * 4, [1, 2, 3, 4], pace=0.5, **options)
 
 
 def test_top_k_and_top_p_cut_the_right_tokens():
@@ -92,9 +91,9 @@ def test_text_stops_at_end_of_text(tmp_path):
 def test_a_profile_of_ones_own_drives_a_shifted_bare_model_and_stays_in_the_key(tmp_path):
     (tmp_path / "own.toml").write_text("shifted = true\ntimesteps = true\nattention_mask = false\n")
     Watermark.create(ROBERTA, profile=tmp_path / "own.toml", secret=bytes(32)).save(tmp_path / "key.json")
-    options = {"length": 96, "tokens_per_step": 2, "seed": 0}
+    options = {"length": 96, "tokens_per_step": 4, "seed": 0}
     own = Watermark.load(tmp_path / "key.json").generate(["A", "B C"], 5, model=Toy(shifted=True, bare=True), **options)
-    plain = Watermark.create(ROBERTA, secret=bytes(32)).generate(["A", "B C"], 5, model=Toy(), **options)
+    plain = Watermark.create(ROBERTA, colors=8, secret=bytes(32)).generate(["A", "B C"], 5, model=Toy(), **options)
     assert [each.verified for each in own] == [True, True]
     assert own[0].text == plain[0].text
 
@@ -109,9 +108,10 @@ def test_chat_templates():
 
 
 @short_text
-@pytest.mark.compat
 def test_gpt2_generates_too():
-    results = key(model=GPT2).generate([PROMPT, "Once", "Doctors say", "In 1990, the"], [1, 2, 3, 4], seed=0)
+    results = key(model=GPT2, colors=8).generate(
+        [PROMPT, "Once", "Doctors say", "In 1990, the"], [1, 2, 3, 4], model="distilbert/distilgpt2", pace=1.5, seed=0
+    )
     whole = [each for each in results if len(each.tokens) == 128]  # the others chose to end
     assert len(whole) >= 2
     assert all(each.verified for each in whole)

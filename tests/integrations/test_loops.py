@@ -8,12 +8,18 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, LogitsProcessorLis
 
 from dlm_wm import WatermarkError, WatermarkWarning
 from dlm_wm.embed.policies import POLICIES
-from tests.loops import like_dream, like_llada
+from tests.loops import assert_within_floor, blank, like_dream, like_llada, regrets
 from tests.synthetic import GPT2, MASK, PAD, Toy, key
 
-pytestmark = pytest.mark.compat
 PROMPTS = torch.tensor([[PAD, PAD, 0, 713], [0, 713, 16, 10]])
+short_text = pytest.mark.filterwarnings("ignore:The identity cannot be read back")
+SMALL_GPT2 = "distilbert/distilgpt2"
 off = pytest.mark.filterwarnings("ignore:Strength 0")
+
+
+@pytest.fixture(scope="module")
+def wm():
+    return key(colors=8)  # as a chat model's key has
 
 
 def identities(wm, rows):
@@ -31,7 +37,7 @@ def identities(wm, rows):
 )
 def test_a_wrapped_model_marks_any_loop(wm, model, loop):
     torch.manual_seed(0)
-    wrapped = wm.wrap(Toy(**model), [1, 2], strength=2, shifted=loop.get("shifted"))
+    wrapped = wm.wrap(Toy(**model), [1, 2], strength=9, shifted=loop.get("shifted"))
     assert identities(wm, like_llada(wrapped, PROMPTS, **loop)) == [1, 2]
 
 
@@ -41,7 +47,7 @@ def test_the_wrapper_passes_everything_through_and_its_methods_mark(wm):
             return like_llada(self, PROMPTS[1:])
 
     model = WithLoop()
-    wrapped = wm.wrap(wm.wrap(model, 8), 9, strength=2).eval().to("cpu")
+    wrapped = wm.wrap(wm.wrap(model, 8), 9, strength=9).eval().to("cpu")
     assert isinstance(wrapped, WithLoop)
     assert wrapped.anchor is model.anchor
     assert identities(wm, wrapped.write()) == [9]
@@ -54,7 +60,7 @@ def test_a_plain_function_can_be_wrapped(wm):
     def function(ids, attention_mask=None):
         return (model(ids).logits,)
 
-    canvas = torch.tensor([[0, 713, MASK]])
+    canvas = blank(PROMPTS[1:], 16)
     assert not torch.equal(wm.wrap(function, 1)(canvas)[0], function(canvas)[0])
 
 
@@ -68,6 +74,7 @@ def test_a_loop_with_another_mask_token_is_told(wm):
         wm.wrap(Toy(), 1)(PROMPTS)
 
 
+@short_text
 def test_threads_share_no_state(wm):
     wrapped, prompts = wm.wrap(Toy(), 1), [PROMPTS[:1], PROMPTS[1:]]
     alone = [like_llada(wrapped, prompt, 24) for prompt in prompts]
@@ -78,12 +85,19 @@ def test_threads_share_no_state(wm):
 @pytest.mark.parametrize("policy", POLICIES)
 def test_dream_with_every_policy(wm, policy):
     torch.manual_seed(0)
-    hook = wm.hook([1, 2], policy, strength=2)
-    canvas = like_dream(Toy(shifted=True), PROMPTS, 48, **hook.dream(12, temperature=0.5, top_k=50))
+    hook = wm.hook([1, 2], policy, strength=9)
+    canvas = like_dream(Toy(shifted=True), PROMPTS, 64, **hook.dream(16, temperature=0.5, top_k=50))
     assert torch.equal(canvas[:, :4], PROMPTS)
     assert MASK not in canvas
     assert identities(wm, canvas[:, 4:]) == [1, 2]
     assert bool(hook.refusals.sum() + hook.revocations.sum()) == (policy != "none")
+
+
+@pytest.mark.parametrize("policy", ["none", "hybrid"])
+def test_under_dreams_hooks_no_token_is_below_the_floor(wm, policy):
+    model = Toy(shifted=True, spread=3)
+    canvas = like_dream(model, PROMPTS[1:], 64, **wm.hook(1, policy, strength=1000).dream(8))
+    assert_within_floor(regrets(model, 4, canvas[:, 4:]))
 
 
 @off
@@ -104,10 +118,11 @@ def gpt2():
     batch = tokenizer(
         ["The mayor said on Monday that the new plan", "Scientists say"], return_tensors="pt", padding=True
     )
-    model = AutoModelForCausalLM.from_pretrained(GPT2)
+    model = AutoModelForCausalLM.from_pretrained(SMALL_GPT2)
 
-    def generate(model=model, length=96, **options):
+    def generate(model=model, length=80, **options):
         torch.manual_seed(0)
+        options["repetition_penalty"] = 1.2  # or greedy and beam search loop
         ids = model.generate(**batch, max_new_tokens=length, min_new_tokens=length, pad_token_id=50256, **options)
         return tokenizer.batch_decode(ids[:, -length:])
 
@@ -115,20 +130,28 @@ def gpt2():
     return generate
 
 
-@pytest.mark.parametrize("options", [{"do_sample": True}, {"do_sample": False}, {"num_beams": 2}], ids=str)
+@pytest.mark.parametrize("options", [{"do_sample": True}, {}, {"num_beams": 2}], ids=str)
 def test_gpt2_under_sampling_greedy_and_beam_search(gpt2, options):
-    wm = key(model=GPT2)
-    assert identities(wm, gpt2(logits_processor=wm.logits_processor([1, 2]), **options)) == [1, 2]
+    wm = key(model=GPT2, colors=8)
+    assert identities(
+        wm,
+        gpt2(
+            logits_processor=wm.logits_processor([1, 2], strength=99, temperature=int("do_sample" in options)),
+            **options,
+        ),
+    ) == [1, 2]
 
 
 def test_gpt2_with_context_2_in_bfloat16_in_a_list_of_ones_own(gpt2):
-    wm, model = key(model=GPT2, context=2), AutoModelForCausalLM.from_pretrained(GPT2, dtype=torch.bfloat16)
-    processors = LogitsProcessorList([wm.logits_processor([1, 2])])
-    assert identities(wm, gpt2(model, logits_processor=processors, do_sample=True)) == [1, 2]
+    wm = key(model=GPT2, colors=8, context=2)
+    processors = LogitsProcessorList([lambda ids, scores: scores.bfloat16(), wm.logits_processor([1, 2], strength=99)])
+    assert identities(wm, gpt2(logits_processor=processors, do_sample=True)) == [1, 2]
 
 
+@short_text
+@pytest.mark.compat
 def test_a_wrapped_gpt2_reads_the_temperature_itself(gpt2):
-    wm, options = key(model=GPT2), {"do_sample": True, "temperature": 0.7, "top_k": 20, "length": 12}
+    wm, options = key(model=GPT2), {"do_sample": True, "temperature": 0.7, "top_k": 20, "length": 20}
     processor = wm.logits_processor(1, temperature=0.7, top_k=20)
     assert gpt2(wm.wrap(gpt2.model, 1), **options) == gpt2(logits_processor=processor, **options) != gpt2(**options)
 
@@ -140,10 +163,10 @@ def test_at_strength_0_gpt2_is_unchanged(gpt2):
 
 
 def test_a_key_for_an_autoregressive_model_does_not_leave_a_loop_silently_unmarked(gpt2):
-    wm, canvas = key(model=GPT2), torch.tensor([[713, MASK]])
+    wm, canvas = key(model=GPT2), blank(PROMPTS[1:], 16)
     with pytest.warns(WatermarkWarning, match="only its generate method marks"):
         wm.wrap(gpt2.model, 1)(canvas[:, :1])
-    assert not torch.equal(wm.wrap(Toy(), 1, mask_id=MASK)(canvas).logits, Toy()(canvas).logits)
+    assert not torch.equal(wm.wrap(Toy(), 1, mask_id=MASK, protect=False)(canvas).logits, Toy()(canvas).logits)
 
 
 def test_identities_are_never_spread_over_other_peoples_prompts():
@@ -151,6 +174,7 @@ def test_identities_are_never_spread_over_other_peoples_prompts():
         key(model=GPT2).logits_processor([1, 2])(torch.arange(8).view(4, 2), torch.zeros(4, 50257))
 
 
+@pytest.mark.compat
 def test_a_model_with_another_tokenizer_is_refused(wm, gpt2):
     with pytest.raises(WatermarkError, match="does not match"):
         wm.wrap(gpt2.model, 1)

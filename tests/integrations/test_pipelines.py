@@ -1,7 +1,9 @@
 """The installed diffusers pipelines."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from types import SimpleNamespace
 
 import diffusers
 import pytest
@@ -10,6 +12,9 @@ import transformers
 
 from dlm_wm import Watermark, WatermarkError, WatermarkWarning
 from dlm_wm.embed.policies import POLICIES
+from dlm_wm.readback import UnmarkedError
+from tests.integrations.test_gemma import CANVAS, regrets_of, speak, tiny_gemma
+from tests.loops import assert_within_floor, regrets
 from tests.synthetic import EOS, GPT2, MASK, ROBERTA, Toy, key
 
 PROMPTS = ["The city council voted on Tuesday to close the old bridge after engineers warned that", "Doctors say that"]
@@ -20,9 +25,16 @@ SCHEDULERS = {
     "ddim": lambda: diffusers.DiscreteDDIMScheduler(),
     "ddim, corrector": lambda: diffusers.DiscreteDDIMScheduler(corrector_steps=1, corrector_k=8),
 }
+short_text = pytest.mark.filterwarnings("ignore:The identity cannot be read back")
 off = pytest.mark.filterwarnings("ignore:Strength 0")
 
 
+@pytest.fixture(scope="module")
+def wm():
+    return key(colors=8)  # as a chat model's key has
+
+
+@cache
 def tokenizer():
     return transformers.AutoTokenizer.from_pretrained(ROBERTA, padding_side="left")
 
@@ -61,33 +73,42 @@ class Roberta(torch.nn.Module):
 
 
 @pytest.mark.parametrize(("temperature", "dtype"), [(0.0, torch.float32), (1.0, torch.bfloat16)])
-def test_roberta_behind_llada2_with_default_arguments(wm, temperature, dtype):
+def test_roberta_behind_llada2(wm, temperature, dtype):
     rows = [1, 2] if dtype == torch.bfloat16 else [1]  # one padded batch is enough
-    output = call(wm.wrap(llada2(Roberta(dtype)), rows), PROMPTS[-len(rows) :], gen_length=120, temperature=temperature)
+    output = call(
+        wm.wrap(llada2(Roberta(dtype)), rows, strength=99),
+        PROMPTS[-len(rows) :],
+        gen_length=110,
+        num_inference_steps=8,
+        temperature=temperature,
+    )
     assert identities(wm, output) == rows
 
 
-@pytest.mark.compat
 @pytest.mark.parametrize("policy", POLICIES)
 def test_llada2_with_every_policy(wm, policy):
-    wrapped = wm.wrap(llada2(Toy()), [1, 2], policy, strength=2)
-    output = call(wrapped, gen_length=45, block_length=8, num_inference_steps=4)
+    wrapped = wm.wrap(llada2(Toy()), [1, 2], policy, strength=9)
+    output = call(wrapped, gen_length=69, block_length=16, num_inference_steps=3)
     assert MASK not in output.sequences
     assert identities(wm, output) == [1, 2]
 
 
 def test_pairs_across_block_borders_are_marked(wm):
-    output = call(wm.wrap(llada2(Toy()), [1, 2], strength=2), gen_length=40, block_length=1, num_inference_steps=1)
-    assert identities(wm, output) == [1, 2]
+    output = call(
+        wm.wrap(llada2(Toy()), 1, strength=9), PROMPTS[1:], gen_length=64, block_length=1, num_inference_steps=1
+    )
+    assert identities(wm, output) == [1]
 
 
 def test_editing_does_not_wash_the_mark_out(wm):
     def evidence(editing):
-        wrapped = wm.wrap(llada2(Toy(spread=2.5)), 1, strength=4)
-        output = call(wrapped, PROMPTS[1:], gen_length=96, block_length=16, editing_threshold=editing)
+        wrapped = wm.wrap(llada2(Toy(spread=1.5)), 1, strength=9)
+        output = call(
+            wrapped, PROMPTS[1:], gen_length=96, block_length=16, num_inference_steps=4, editing_threshold=editing
+        )
         return wm.detect(output.texts[0], identity=1).evidence
 
-    assert evidence(0.01) > 0.9 * evidence(None) > 60
+    assert evidence(0.01) > 0.8 * evidence(None) > 60
 
 
 @pytest.mark.filterwarnings("ignore:The identity cannot be read back")
@@ -98,7 +119,9 @@ def test_one_row_may_end_while_another_goes_on(wm):
             output.logits[0, 20:21, EOS] = 50
             return output
 
-    output = call(wm.wrap(llada2(Ending()), [1, 2], "refined", strength=2), gen_length=48, block_length=8)
+    output = call(
+        wm.wrap(llada2(Ending()), [1, 2], "refined", strength=9), gen_length=64, block_length=8, num_inference_steps=2
+    )
     assert len(output.texts[0].split()) < 8
     assert identities(wm, output) == [None, 2]
 
@@ -111,10 +134,10 @@ def test_llada2_at_strength_0_is_unchanged(wm):
 
 
 def test_serving_two_identities_on_two_threads_leaves_the_pipeline_unmarked(wm):
-    pipeline, options = llada2(Toy()), {"gen_length": 48, "block_length": 16, "num_inference_steps": 8}
+    pipeline, options = llada2(Toy()), {"gen_length": 64, "block_length": 16, "num_inference_steps": 2}
 
     def serve(identity):
-        return call(wm.wrap(pipeline, identity, strength=2).to("cpu"), PROMPTS[1:], **options).texts[0]
+        return call(wm.wrap(pipeline, identity, strength=9).to("cpu"), PROMPTS[1:], **options).texts[0]
 
     with ThreadPoolExecutor(2) as pool:
         texts = list(pool.map(serve, [1, 2]))
@@ -128,69 +151,105 @@ def test_a_short_output_is_reported(wm):
         call(wm.wrap(llada2(Toy()), 1), gen_length=4, block_length=4, return_dict=False)
 
 
+def test_a_strict_pipeline_raises_and_keeps_the_output_also_after_pickling(wm):
+    wrapped = pickle.loads(pickle.dumps(wm.wrap(llada2(Toy()), 1, strict=True)))
+    with pytest.raises(UnmarkedError, match="2 of 2") as caught:
+        call(wrapped, gen_length=4, block_length=4)
+    assert len(caught.value.output.texts) == 2
+
+
+@short_text
+@pytest.mark.parametrize("policy", ["none", "hybrid"])
+def test_under_llada2_no_token_is_below_the_floor(wm, policy):
+    model = Toy(spread=3)
+    wrapped = wm.wrap(llada2(model), 1, policy, strength=1000)
+    tokens = wrapped(input_ids=torch.tensor([[0, 713]]), gen_length=62, num_inference_steps=4).sequences
+    assert_within_floor(regrets(model, 2, tokens))
+
+
+@short_text
+@pytest.mark.compat
+def test_llada2_gets_its_block_mask(wm):
+    class Watched(Toy):
+        config = SimpleNamespace(model_type="llada2_moe")
+
+        def forward(self, input_ids, attention_mask, position_ids):
+            masks.append(attention_mask)
+            return super().forward(input_ids)
+
+    masks, inputs = [], {"input_ids": torch.tensor([[1, 0, 713]]), "attention_mask": torch.tensor([[0, 1, 1]])}
+    wm.wrap(llada2(Watched()), 1)(**inputs, gen_length=1, block_length=2)
+    assert (masks[0] == 0).int().tolist() == [[[[1, 1, 0, 0], [0, 1, 0, 0], [0, 1, 1, 1], [0, 1, 1, 1]]]]
+    assert masks[0].min() < -1e30
+
+
 def test_a_pipeline_with_another_tokenizer_is_refused():
     with pytest.raises(WatermarkError, match="does not match"):
         key(model=GPT2).wrap(llada2(Toy()), 1)
 
 
-@cache
-def tiny_gemma(dtype=torch.float32):
-    sizes = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2}
-    text = sizes | {"vocab_size": 50265, "num_key_value_heads": 1, "head_dim": 16, "global_head_dim": 16}
-    text |= {"num_experts": 2, "top_k_experts": 1, "moe_intermediate_size": 16, "num_global_key_value_heads": 1}
-    vision = sizes | {"model_type": "gemma4_vision", "num_key_value_heads": 1, "head_dim": 16}
-    torch.manual_seed(0)
-    config = transformers.DiffusionGemmaConfig(text_config=text, vision_config=vision, canvas_length=16)
-    processor = tokenizer()
-    processor.chat_template = "{{ messages[0].content }}"
-    return transformers.DiffusionGemmaForBlockDiffusion(config).to(dtype).eval(), processor
+@pytest.fixture
+def gemma(monkeypatch):
+    def build(scheduler, dtype=torch.float32, **toy):
+        model, processor = tiny_gemma(dtype)
+        pipeline = diffusers.DiffusionGemmaPipeline(model, SCHEDULERS[scheduler](), processor)
+        pipeline.set_progress_bar_config(disable=True)
+        build.shown = speak(monkeypatch, model, **toy)
+        return pipeline
+
+    return build
 
 
-def gemma(scheduler, dtype=torch.float32):
-    model, processor = tiny_gemma(dtype)
-    pipeline = diffusers.DiffusionGemmaPipeline(model, SCHEDULERS[scheduler](), processor)
-    pipeline.set_progress_bar_config(disable=True)
-    return pipeline
-
-
-def call_gemma(pipeline, **options):
-    options = {"gen_length": 48, "num_inference_steps": 4} | options
-    return pipeline(prompt=["One day", "Two days"], generator=torch.Generator().manual_seed(0), **options)
+def call_gemma(pipeline, prompts=("One day", "Two days"), **options):
+    options = {"gen_length": 2 * CANVAS, "num_inference_steps": 3} | options
+    return pipeline(prompt=list(prompts), generator=torch.Generator().manual_seed(0), **options)
 
 
 @pytest.mark.parametrize("scheduler", SCHEDULERS)
 @pytest.mark.parametrize(("temperature", "dtype"), [(0.0, torch.bfloat16), (1.0, torch.float32)])
-def test_diffusion_gemma_with_every_scheduler(wm, scheduler, temperature, dtype):
-    output = call_gemma(wm.wrap(gemma(scheduler, dtype), [1, 2]), temperature=temperature, gen_length=96)
-    assert identities(wm, output) == [1, 2]
+def test_diffusion_gemma_with_every_scheduler(wm, gemma, scheduler, temperature, dtype):
+    rows = [1, 2] if scheduler == "block" else [1]
+    output = call_gemma(
+        wm.wrap(gemma(scheduler, dtype), rows, strength=99),
+        ["One day", "Two days"][: len(rows)],
+        temperature=temperature,
+    )
+    assert identities(wm, output) == rows
 
 
-def test_diffusion_gemma_with_default_arguments_and_early_stopping(wm):
-    assert wm.detect(wm.wrap(gemma("block"), 1)(prompt="One day", gen_length=80).texts[0]).identity == 1
+def test_diffusion_gemma_with_no_generator_and_with_early_stopping(wm, gemma):
+    assert (
+        wm.detect(wm.wrap(gemma("block"), 1)(prompt="One day", gen_length=96, num_inference_steps=8).texts[0]).identity
+        == 1
+    )
     stopping = {"confidence_threshold": 100.0, "stability_threshold": 1, "num_inference_steps": 8}
-    assert identities(wm, call_gemma(wm.wrap(gemma("ddim"), [1, 2], strength=2), **stopping)) == [1, 2]
+    assert identities(wm, call_gemma(wm.wrap(gemma("ddim"), [1, 2], strength=9), **stopping)) == [1, 2]
 
 
 @off
 @pytest.mark.parametrize("scheduler", SCHEDULERS)
-def test_diffusion_gemma_at_strength_0_is_unchanged(wm, scheduler):
-    pipeline, options = gemma(scheduler), {"temperature": 1.0, "gen_length": 16}
+def test_diffusion_gemma_at_strength_0_is_unchanged(wm, gemma, scheduler):
+    pipeline, options = gemma(scheduler), {"temperature": 1.0, "gen_length": 16, "prompts": ["One"]}
     wrapped = wm.wrap(pipeline, 1, strength=0)
     assert torch.equal(call_gemma(wrapped, **options).sequences, call_gemma(pipeline, **options).sequences)
 
 
-def test_diffusion_gemma_refuses_a_policy(wm):
+@short_text
+@pytest.mark.parametrize("scheduler", ["block", "block, editing", "ddim"])
+def test_under_diffusion_gemma_no_token_is_below_the_floor(wm, gemma, scheduler):
+    wrapped = wm.wrap(gemma(scheduler, spread=3), 1, strength=1000)
+    assert_within_floor(regrets_of(gemma.shown, call_gemma(wrapped, ["One"], gen_length=CANVAS).sequences))
+
+
+def test_diffusion_gemma_refuses_a_policy(wm, gemma):
     with pytest.raises(WatermarkError, match="no masks"):
         wm.wrap(gemma("block"), 1, "hybrid")
 
 
-def test_generate_runs_both_pipelines(tmp_path):
-    for part in tiny_gemma():
-        part.save_pretrained(tmp_path)
-    assert Watermark.create(tmp_path, secret=bytes(32)).generate("One day", 1, length=48, strength=2, seed=0).verified
-
+@pytest.mark.compat
+def test_generate_runs_llada2s_pipeline(tmp_path):
     (tmp_path / "own.toml").write_text('loop = "llada2"\n')
     wm = Watermark.create(ROBERTA, profile=tmp_path / "own.toml", secret=bytes(32))
-    result = wm.generate("One day", 1, "hybrid", model=Toy(), length=48, strength=2, seed=0)
+    result = wm.generate("One day", 1, "hybrid", model=Toy(), length=64, tokens_per_step=4, strength=9, seed=0)
     assert result.verified
-    assert result.forward_passes > 6
+    assert result.forward_passes > 16

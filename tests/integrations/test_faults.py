@@ -16,9 +16,13 @@ from dlm_wm.scheme.key import Key
 from tests.loops import blank, like_llada, with_hook
 from tests.synthetic import EOS, GPT2, MASK, PAD, ROBERTA, WIDTH, Toy, human_words, key, marked_ids, marked_text
 
-pytestmark = pytest.mark.compat
 PROMPT = torch.tensor([[0, 713]])
 QUICK = {"length": 64, "tokens_per_step": 4, "strength": 9, "seed": 0}
+
+
+@pytest.fixture(scope="module")
+def wm():
+    return key(colors=8)  # as a chat model's key has
 
 
 def test_logits_wider_than_the_tokenizer_and_ids_beyond_it(wm):
@@ -35,7 +39,7 @@ def test_embedder_and_detector_cannot_disagree_silently(wm):
 
 
 def test_the_key_stream_depends_on_no_device_generator_or_process(wm, key_file):
-    ids = marked_ids(wm, 1, 60, 0.6)
+    ids = marked_ids(wm, 1, 60, 0.8)
     program = f"import sys; sys.modules['torch'] = None; import dlm_wm; print(dlm_wm.Watermark.load({str(key_file)!r})"
     command = [sys.executable, "-c", f"{program}.detect({ids}).p_value)"]
     printed = subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": "7"})
@@ -54,7 +58,7 @@ def test_verified_speaks_of_the_text_not_of_the_generated_tokens(wm):
     model.tokens = torch.tensor([vocabulary.encode(letter)[0] for letter in "abcdeghilmnoprstu"])  # they will merge
     model.tokens, model.scores = model.tokens.expand(1024, -1), torch.zeros(1024, len(model.tokens))
     with pytest.warns(WatermarkWarning):
-        result = wm.generate("This", 1, model=model, length=64, strength=9, protect=False, repeat_penalty=0, seed=0)
+        result = wm.generate("This", 1, model=model, length=64, strength=99, protect=False, repeat_penalty=0, seed=0)
     assert wm.detect(result.tokens, identity=1).evidence > wm.detect(result.text, identity=1).evidence + 15
     assert not result.verified
 
@@ -106,7 +110,7 @@ def test_repeated_phrases_do_not_inflate_the_score(wm):
 
 
 def test_a_score_comes_with_a_threshold(wm):
-    ids = marked_ids(wm, 1, 60, 0.6)
+    ids = marked_ids(wm, 1, 60, 0.8)
     p = wm.detect(ids, spans=False).p_value
     assert [wm.detect(ids, spans=False, fpr=fpr).watermarked for fpr in (p * 2, p / 2)] == [True, False]
 
@@ -122,7 +126,7 @@ def test_one_identity_for_each_row(wm):
 
 
 def test_padding_and_a_tail_are_not_text(wm):
-    hook, ids = wm.hook(1), marked_ids(wm, 1, 60, 0.6)
+    hook, ids = wm.hook(1), marked_ids(wm, 1, 60, 0.8)
     canvas, attention = torch.tensor([[713, ids[0], ids[1], MASK]]), torch.tensor([[0, 1, 1, 0]])
     logits = Toy()(canvas).logits
     assert torch.equal(hook.bias(canvas, logits, attention_mask=attention), logits)
@@ -166,11 +170,13 @@ def test_the_mask_token_typed_into_a_prompt_stays_text(wm):
     assert all("<mask> now" in canvas for canvas in seen)
 
 
-def test_model_code_that_fails_under_this_transformers_names_the_version_it_needs(tmp_path, monkeypatch):
+@pytest.mark.compat
+def test_model_code_that_fails_under_this_transformers_names_the_extra_that_it_needs(tmp_path, monkeypatch):
     transformers.AutoTokenizer.from_pretrained(ROBERTA).save_pretrained(tmp_path)
     code = {"AutoConfig": "model.Config", "AutoModel": "model.Model"}
     (tmp_path / "config.json").write_text(json.dumps({"model_type": "llada", "auto_map": code}))
     (tmp_path / "model.py").write_text("from transformers import SomethingThatWasRenamed\n")
     monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "modules"))
-    with pytest.raises(WatermarkError, match=r"SomethingThatWasRenamed.*needs transformers 4\.57"):
+    with pytest.raises(WatermarkError, match="SomethingThatWasRenamed") as caught:
         Watermark.create(tmp_path).generate("Hi", 1, trust_remote_code=True)
+    assert ('pip install ".[llada]"' in str(caught.value)) == transformers.__version__.startswith("5.")

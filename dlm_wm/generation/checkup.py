@@ -1,0 +1,192 @@
+"""A short trial of a key on a model: what ran, whether the mark got in, and if not, why."""
+
+import math
+import traceback
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+import transformers
+
+from dlm_wm.analysis.planning import plan_for
+from dlm_wm.detect.detector import Detector
+from dlm_wm.errors import WatermarkError, first_line
+from dlm_wm.generation import writer
+from dlm_wm.generation.denoiser import Denoiser
+from dlm_wm.generation.loops import Job, network_of
+from dlm_wm.generation.prompts import Prompt, encode_plain
+from dlm_wm.generation.studio import Studio
+from dlm_wm.integrations.order import Order
+from dlm_wm.scheme.profiles import Profile
+
+QUESTIONS = ("Write a few paragraphs on why people keep gardens.", "Describe a walk through an old town, at length.")
+OPENINGS = ("The mayor said on Monday that the new plan", "Doctors in the region have been struggling because")
+LENGTH = 128
+CONFIDENCE = 0.95
+_SURE = 20  # bits from all the texts together, which chance gives a few times in a hundred thousand
+_PROBE = (
+    "The children walked home from school together, and their mother was waiting for them at the door of the house."
+)
+_LOOPS = {
+    "masked": "our masked-diffusion sampler",
+    "causal": "transformers' generate, one token at a time",
+    "llada2": "diffusers' LLaDA2Pipeline",
+    "diffusion-gemma": "transformers' DiffusionGemma generate",
+}
+
+
+@dataclass(frozen=True)
+class Checkup:
+    """True if the mark gets in. A field is None where the trial did not get that far."""
+
+    model: str
+    versions: str
+    profile: str | None = None
+    loop: str | None = None
+    settings: str | None = None
+    error: str | None = None  # why the model did not load or run
+    marked: bool = False
+    texts: tuple[str, ...] = ()
+    tokens: int = 0
+    verified: int = 0  # texts from which the identity reads back
+    evidence_per_token: float | None = None  # in bits
+    tokens_needed: int | None = None  # for a blind read of 95% of such texts
+    advice: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return self.marked
+
+    def __str__(self) -> str:
+        return self.summary
+
+    @property
+    def summary(self) -> str:
+        facts = {"Model": self.model, "Profile": self.profile, "Loop": self.loop and _LOOPS[self.loop]}
+        facts |= {"Settings": self.settings, "Versions": self.versions}
+        facts["Sample"] = " ".join(self.texts[0].split())[:200] if self.texts else None
+        lines = [f"{name + ':':<10}{value}" for name, value in facts.items() if value]
+        return "\n".join([*lines, "", *self._verdict(), *self.advice])
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def _verdict(self) -> list[str]:
+        if self.error:
+            return [f"The check could not finish. {self.error}"]
+        trial = f"{len(self.texts)} texts, {self.tokens} tokens in all"
+        if not self.marked:
+            return [f"The mark does NOT get in: {trial}, show too little of it to tell from chance."]
+        return [
+            f"The mark gets in: {self.evidence_per_token:.2f} bits of evidence a token. It reads back from "
+            f"{self.verified} of {trial}.",
+            f"A text like these needs about {self.tokens_needed} tokens to be read {CONFIDENCE:.0%} of the time.",
+        ]
+
+
+def check(
+    studio: Studio,
+    model: Any = None,
+    prompts: Iterable[Prompt] | None = None,
+    *,
+    length: int | None = None,
+    seed: int = 0,
+    batch_size: int = 8,
+    **options: Any,
+) -> Checkup:
+    """A failure is part of the answer, beside all that was learned before it."""
+    report = Checkup(studio.name(model), f"torch {torch.__version__}, transformers {transformers.__version__}")
+    try:
+        profile = studio.profile(model)
+        report = replace(report, profile=_described(profile, studio.fingerprint.key.profile), loop=profile.loop)
+        job = studio.job(model=model, length=LENGTH if length is None else length, **options)
+        report = replace(report, settings=_settings(job))
+        chats = job.sampling.chat and getattr(job.model.tokenizer, "chat_template", None)
+        given = [prompts] if isinstance(prompts, str) else list(prompts or (QUESTIONS if chats else OPENINGS))
+        order = Order(job.fingerprint, [0xC0FFEE % (1 << job.fingerprint.layout.bits)], job.marking)
+        rows = writer.prepare(job, given, [""] * len(given), order.identities, seed)
+        return _measured(report, job, order, list(writer.write(job, rows, batch_size, order.verify)))
+    except WatermarkError as error:
+        return replace(report, error=str(error))
+    except Exception as error:  # the model's own code
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        return replace(
+            report, error=f"{type(error).__name__} in {place.filename}, line {place.lineno}: {first_line(error)}."
+        )
+
+
+def _described(profile: Profile, own: object) -> str:
+    if own is not None:
+        return "the key's own"
+    if profile.assumed:
+        return "none fits, so the model is taken to be autoregressive"
+    return profile.family or "none fits, so the model is run as a masked encoder"
+
+
+def _settings(job: Job) -> str:
+    network, profile = job.model.network, job.model.profile
+    parts = [f"temperature {job.sampling.temperature:g}", f"floor {job.marking.floor:g}"]
+    parts += [f"{job.fingerprint.layout.bits} bits", f"{job.fingerprint.layout.colors} colors"]
+    parts += [f"mask id {job.mask_id}"] * profile.masks + ["shifted logits"] * profile.shifted
+    if hasattr(network, "dtype") and hasattr(network, "device"):
+        parts.append(f"{str(network.dtype).removeprefix('torch.')} on {network.device}")
+    return ", ".join(parts)
+
+
+def _measured(report: Checkup, job: Job, order: Order, results: list[writer.Generated]) -> Checkup:
+    read = Detector([job.fingerprint], identity=order.identities[0], spans=False, fpr=0.5)
+    found, layout = [read(each.text) for each in results], job.fingerprint.layout
+    tokens, pairs = sum(len(each.tokens) for each in results), sum(each.pairs for each in found)
+    evidence, verified = sum(each.evidence for each in found), sum(each.verified for each in results)
+    marked = bool(verified) or sum(-math.log2(each.p_value or 1e-300) - 1 for each in found) > _SURE
+    needed = None
+    if marked:
+        plan = plan_for(layout, layout, 1 - sum(each.matches for each in found) / pairs, CONFIDENCE)
+        needed = math.ceil(plan.pairs * tokens / pairs)
+
+    advice = _wrong_shift(job)
+    if verified < len(results):
+        advice.append(_cause(job, results, pairs, evidence, sum(read(each.tokens).evidence for each in results)))
+    texts, rate = tuple(each.text for each in results), evidence / max(tokens, 1)
+    facts = {"texts": texts, "tokens": tokens, "verified": verified, "advice": tuple(advice)}
+    return replace(report, marked=marked, evidence_per_token=rate, tokens_needed=needed, **facts)  # type: ignore[arg-type]
+
+
+def _cause(job: Job, results: list[writer.Generated], pairs: int, evidence: float, as_written: float) -> str:
+    tokens = sum(len(each.tokens) for each in results)
+    if job.marking.off:
+        return "Strength 0 turns the bias off."
+    if 2 * tokens < len(results) * job.sampling.length:
+        return "The texts ended early. Try a --prompt that asks for more, and check the chat template and end_ids."
+    if as_written > 1.5 * evidence + _SURE:
+        return "The tokens carry the mark, but their text encodes to other tokens. Check the sample and the tokenizer."
+    if 2 * pairs < tokens:
+        return "The texts repeat themselves, or are mostly blank. Check the profile's mask_id, or raise --temperature."
+    if job.sampling.length < LENGTH:
+        return "These texts are short. Try a greater --length."
+    return (
+        "The model leaves little to choose from: it is sure of its tokens, or writes code and numbers. Write longer "
+        "texts, raise --temperature, lower --floor, or make a key with fewer --bits."
+    )
+
+
+@torch.inference_mode()
+def _wrong_shift(job: Job) -> list[str]:
+    """With the wrong `shifted` the mark still gets in, but into nonsense. Known words show which way is right."""
+    profile, ids = job.model.profile, np.array([encode_plain(job.model.tokenizer, _PROBE, job.mask_id)])
+    if profile.loop != "masked":
+        return []
+    where = (np.arange(ids.shape[1]) % 4 == 3)[None]
+
+    def surprise(shifted: bool) -> float:
+        denoise = Denoiser(network_of(job.model), replace(profile, shifted=shifted))
+        logits = denoise(np.where(where, job.mask_id, ids), where).cpu()
+        return float(torch.nn.functional.cross_entropy(logits, torch.as_tensor(ids[where])))
+
+    other = surprise(not profile.shifted)
+    if other > 5 or surprise(profile.shifted) < other + 2:  # nats: a model that knows English gets these under 5
+        return []
+    return [
+        f"The profile looks wrong: known words come out far better with shifted = {str(not profile.shifted).lower()}."
+    ]

@@ -1,0 +1,14 @@
+import warnings
+
+import pytest
+
+from dlm_wm import WatermarkWarning
+
+
+@pytest.fixture
+def quiet():
+    """A false alarm fails the test, even from a wrapper that is being dropped."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    assert not [str(each.message) for each in caught if each.category is WatermarkWarning]

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
 from dlm_wm.detect import jit
 from dlm_wm.detect.recovery.suspects import Suspects
 from dlm_wm.detect.result import DEFAULT_FPR, Detection, Span
@@ -129,7 +131,7 @@ class Detector:
             return found
         ranked = [each.span for each in sorted(findings, key=lambda f: (not f.verdict.named, -f.verdict.margin))]
         leading = {name: getattr(ranked[0], name) for name in ("identity", "names", "key_id", "uncertain_fragments")}
-        return replace(found, spans=_apart(ranked), **leading)
+        return replace(found, spans=_apart(ranked if weigh is None else _merged(ranked)), **leading)
 
     def _examine(self, trial: Trial) -> tuple[Verdict, list[Passage], list[Passage]]:
         """The best verdict, the passages, and those that only the second search of a format 1 key found.
@@ -176,6 +178,22 @@ def _without_late_repeats(findings: list[Finding]) -> list[Finding]:
         return shared > 0 and late.span.key_id == early.span.key_id and early.verdict.named >= late.verdict.named
 
     return first + [each for each in findings if each.late and not any(repeats(each, early) for early in first)]
+
+
+def _merged(ranked: list[Span]) -> list[Span]:
+    """The plain and the weighted count draw one passage differently. It gets the stronger p-value, and covers both."""
+    kept: list[Span] = []
+    for span in ranked:
+        for i, other in enumerate(kept):
+            same = span.identity is not None and (span.identity, span.key_id) == (other.identity, other.key_id)
+            if same and other.start < span.end and span.start < other.end:
+                holding = np.unique(np.vstack([span.holding, other.holding]), axis=0)
+                start, end = min(span.start, other.start), max(span.end, other.end)
+                kept[i] = replace(other, start=start, end=end, holding=holding)
+                break
+        else:
+            kept.append(span)
+    return kept
 
 
 def _apart(ranked: list[Span]) -> tuple[Span, ...]:

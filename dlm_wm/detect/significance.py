@@ -61,7 +61,7 @@ def weighted_evidence(score: int, counts: np.ndarray, chance: float) -> float:
         dropped += (count + 1 - len(kept)) * _NEGLIGIBLE
     excess = np.arange(len(mass)) + least - score
     tail = mass[excess >= 0] @ np.exp(-low * excess[excess >= 0]) + dropped
-    return max(0.0, -(scale + math.log(tail)) / math.log(2))
+    return max(0.0, -float(scale + math.log(tail)) / math.log(2))
 
 
 def fewest_matches(bits: float, pairs: int, chance: float) -> int:

@@ -55,6 +55,12 @@ def test_clear_passages_are_not_lost(make, colors, known):
     assert counts["close"] >= 76
 
 
+def test_text_around_a_passage_costs_no_more_than_the_choice_of_a_window():
+    wm, passage = key(colors=8), marked_text(key(colors=8), 3, 300, 0.7)
+    alone, buried = (wm.detect(f"{human_words(n)}\n\n{passage}\n\n{human_words(n, n)}") for n in (0, 300))
+    assert alone.p_value < buried.p_value < alone.p_value * 2**20
+
+
 def test_a_passage_that_cannot_be_named_is_one_span():
     wm = key(bits=128, fragment_bits=4, paper=True)
     human = wm.fingerprint.vocabulary.encode(human_words(3000))

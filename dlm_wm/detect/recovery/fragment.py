@@ -76,7 +76,7 @@ def _ranked(observations: Observations, bounds: np.ndarray) -> Found:
         order = np.lexsort((-upper, -scores))
         if upper.min() <= scores[order[0]]:
             break
-        contenders = np.count_nonzero(bounds > scores[order[0]])
+        contenders = int(np.count_nonzero(bounds > scores[order[0]]))
         if contenders <= size or contenders > most:
             break
         size = contenders

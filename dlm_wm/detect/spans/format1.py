@@ -17,6 +17,7 @@ from dlm_wm.detect.recovery.observations import observe
 from dlm_wm.detect.significance import evidence, fewest_matches, window_cost
 from dlm_wm.detect.spans.edges import overlap, reach_of, widened
 from dlm_wm.detect.spans.search import Passage, SpanSearch
+from dlm_wm.detect.verdict import Verdict
 from dlm_wm.scheme.fingerprint import Fingerprint
 
 _LEVELS = 5  # windows of 2, 4, ... 2**_LEVELS blocks, each overlapping the next by half
@@ -33,6 +34,9 @@ class Seed(NamedTuple):
 
 
 class Format1Search(SpanSearch):
+    def _undiluted(self, window: range) -> Verdict:
+        return self._whole
+
     def _fitted(self) -> Iterator[Passage]:
         too_weak = np.zeros_like(self._taken)
         for seed in sorted(self._seeds(), key=lambda seed: -seed.promise):

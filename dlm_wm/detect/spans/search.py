@@ -53,7 +53,13 @@ class SpanSearch:
         whole = self._whole
         windows = self._edges.locate(self._everything, whole.values, whole.matches / whole.pairs)
         for window in windows or [self._everything]:
-            self._claim(Passage(window, whole))
+            self._claim(Passage(window, self._undiluted(window)))
+
+    def _undiluted(self, window: range) -> Verdict:
+        """The whole text's verdict, or that of this part of it if the rest only waters it down."""
+        if 2 * len(window) > len(self._pairs):
+            return self._whole
+        return strongest(self._whole, self._tested(self._whole, self._edges.strongest(window, self._whole.values)))
 
     def _claim_found(self) -> None:
         """Passages with a name go first, so that a window across two authors cannot swallow them."""
@@ -142,8 +148,10 @@ class SpanSearch:
         for lines, _ in tested[1:] if not verdict.named else ():  # whole lines need no overhang
             if (again := self._examiner(self._pairs[lines])).named and (again.values == verdict.values).all():
                 verdict = again
-        verdicts = (self._examiner.recounted(verdict, self._pairs[each]).paying(cost) for each, cost in tested)
-        return Passage(window, strongest(*verdicts).paying(self._cost))
+        return Passage(window, self._tested(verdict.paying(self._cost), tested))
+
+    def _tested(self, verdict: Verdict, windows: list[tuple[range, float]]) -> Verdict:
+        return strongest(*(self._examiner.recounted(verdict, self._pairs[each]).paying(cost) for each, cost in windows))
 
     def _judge(self, window: range) -> Verdict:
         """Edges chosen for an identity flatter it beside its rivals, so it is named from a little more."""

@@ -1,0 +1,24 @@
+"""Proxies: what tells the detector, from the text alone, which tokens were free choices."""
+
+import os
+from functools import lru_cache
+from typing import Any
+
+from dlm_wm.proxy.length import WordLength
+from dlm_wm.scheme.hub import portable_name
+
+LENGTH = "length"  # the proxy that needs no model
+
+
+def load_proxy(proxy: Any) -> Any:
+    """The proxy that a name or a folder stands for. Anything else is returned as it is."""
+    if not isinstance(proxy, str | os.PathLike):
+        return proxy
+    return WordLength() if proxy == LENGTH else _model(portable_name(str(proxy)) if str(proxy) else "")
+
+
+@lru_cache(maxsize=1)
+def _model(name: str) -> Any:
+    from dlm_wm.proxy.model import ProxyModel
+
+    return ProxyModel(name)

@@ -16,7 +16,7 @@ from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import Identities, Identity, identity_of, parse_identities, parse_identity
 from dlm_wm.scheme.key import Key
 from dlm_wm.scheme.profiles import Profile
-from dlm_wm.scheme.vocabulary import load_vocabulary
+from dlm_wm.scheme.vocabulary import vocabulary_for
 
 if TYPE_CHECKING:
     from dlm_wm.analysis.planning import Plan
@@ -37,8 +37,7 @@ class Watermark:
     """
 
     def __init__(self, key: Key, tokenizer: Path | None = None) -> None:
-        vocabulary = load_vocabulary(str(tokenizer or key.tokenizer), key.split_pattern, key.revision)
-        self.key, self.fingerprint = key, Fingerprint(key, vocabulary)
+        self.key, self.fingerprint = key, Fingerprint(key, vocabulary_for(key, str(tokenizer or key.tokenizer)))
 
     def __repr__(self) -> str:
         return f"Watermark(id={self.key.id!r}, model={self.key.model!r}, bits={self.key.layout.bits})"

@@ -79,8 +79,8 @@ class Checkup:
         if not self.marked:
             return [f"The mark does NOT get in: {trial}, show too little of it to tell from chance."]
         return [
-            f"The mark gets in: {self.evidence_per_token:.2f} bits of evidence a token. It reads back from "
-            f"{self.verified} of {trial}.",
+            f"The mark gets in: {self.evidence_per_token:.2f} bits of evidence a token. At this length it reads "
+            f"back from {self.verified} of {trial}.",
             f"A text like these needs about {self.tokens_needed} tokens to be read {CONFIDENCE:.0%} of the time.",
         ]
 
@@ -106,7 +106,7 @@ def check(
         given = [prompts] if isinstance(prompts, str) else list(prompts or (QUESTIONS if chats else OPENINGS))
         order = Order(job.fingerprint, [0xC0FFEE % (1 << job.fingerprint.layout.bits)], job.marking)
         rows = writer.prepare(job, given, [""] * len(given), order.identities, seed)
-        return _measured(report, job, order, list(writer.write(job, rows, batch_size, order.verify)))
+        return _measured(report, job, list(writer.write(job, rows, batch_size, order.verify)))
     except WatermarkError as error:
         return replace(report, error=str(error))
     except Exception as error:  # the model's own code
@@ -134,8 +134,8 @@ def _settings(job: Job) -> str:
     return ", ".join(parts)
 
 
-def _measured(report: Checkup, job: Job, order: Order, results: list[writer.Generated]) -> Checkup:
-    read = Detector([job.fingerprint], identity=order.identities[0], spans=False, fpr=0.5)
+def _measured(report: Checkup, job: Job, results: list[writer.Generated]) -> Checkup:
+    read = Detector([job.fingerprint], identity=results[0].identity, spans=False, fpr=0.5)
     found, layout = [read(each.text) for each in results], job.fingerprint.layout
     tokens, pairs = sum(len(each.tokens) for each in results), sum(each.pairs for each in found)
     evidence, verified = sum(each.evidence for each in found), sum(each.verified for each in results)

@@ -114,6 +114,8 @@ def read_table(path: str | os.PathLike[str]) -> dict[str, Any]:
         table = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except (OSError, ValueError) as error:
         raise WatermarkError(f"Cannot read the profile {path}: {first_line(error)}. Give a UTF-8 TOML file.") from None
+    if not table:
+        raise WatermarkError(f"The profile {path} is empty. Fill it in (docs/models.md), or leave it out.")
     Profile.from_table(table, path)
     return table
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import unicodedata
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from tokenizers import AddedToken, Regex, Tokenizer, decoders, models, normalize
 
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.scheme import hub
+from dlm_wm.scheme.key import Key
 
 DUMMY = -1
 _UNSEEN = -9
@@ -109,16 +111,28 @@ class Vocabulary:
             )
 
 
+def vocabulary_for(key: Key, name: str) -> Vocabulary:
+    """From `name`, at the key's revision. Any other with the key's digest will do, and one at hand needs no network."""
+    filename = _filename(key.split_pattern)
+    if key.revision and not hub.find_file(name, filename, download=False, revision=key.revision):
+        at_hand = hub.find_file(name, filename, download=False) and load_vocabulary(name, key.split_pattern)
+        if at_hand and at_hand.sha256 == key.vocabulary_sha256:
+            return at_hand
+    if key.revision and name == key.tokenizer:
+        with suppress(WatermarkError):  # a mirror may lack the revision
+            return load_vocabulary(name, key.split_pattern, key.revision)
+    return load_vocabulary(name, key.split_pattern)
+
+
+def _filename(split_pattern: str | None) -> str:
+    return "vocab.json" if split_pattern else "tokenizer.json"
+
+
 def load_vocabulary(name: str, split_pattern: str | None = None, revision: str | None = None) -> Vocabulary:
-    filename = "vocab.json" if split_pattern else "tokenizer.json"
-    try:
-        path = hub.find_file(name, filename, revision=revision) if revision else None
-    except WatermarkError:  # a mirror may lack the revision. The key's digest still checks the one that it has.
-        path = None
-    path = path or hub.find_file(name, filename)
+    path = hub.find_file(name, _filename(split_pattern), revision=revision)
     if path is None:
         raise WatermarkError(
-            f"{name} has no {'vocab' if split_pattern else 'tokenizer'}.json. Save its tokenizer with transformers' "
+            f"{name} has no {_filename(split_pattern)}. Save its tokenizer with transformers' "
             "save_pretrained, and name that folder with --tokenizer."
         )
     return _load(name, path, path.stat().st_mtime_ns, split_pattern)

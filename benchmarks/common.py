@@ -2,18 +2,39 @@
 
 import json
 import statistics
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from timeit import timeit
 from typing import Any
 
+from dlm_wm import Watermark, WatermarkWarning
 from dlm_wm.files.documents import documents
+from dlm_wm.files.journal import Journal
+
+Row = dict[str, Any]
 
 
 def seconds(*functions: Callable[[], object], repeats: int = 9) -> list[float]:
     """The median of each, after one call to warm up. They take turns, so that a slow spell falls on all alike."""
     rounds = [[timeit(function, number=1) for function in functions] for _ in range(repeats + 1)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+
+
+def written(wm: Watermark, prompts: list[str], path: Path, batch: int, user: str = "", **settings: Any) -> list[Row]:
+    """A text for each prompt, saved a batch at a time. Prompt i has seed i, and an identity of its own or the user's."""
+    with Journal(path, settings | {"key": wm.key.id}) as journal, warnings.catch_warnings():
+        warnings.simplefilter("ignore", WatermarkWarning)  # the benchmarks count the unread texts
+        done = {row["prompt"]: row for row in journal}
+        missing = [seed for seed, prompt in enumerate(prompts) if prompt not in done]
+        for start in range(0, len(missing), batch):
+            seeds = missing[start : start + batch]
+            some = [prompts[seed] for seed in seeds]
+            identities = [wm.identity_of(user or prompt) if wm.key.layout.bits else None for prompt in some]
+            results = wm.generate(some, identities, seed=seeds, batch_size=batch, **settings)
+            done |= {prompt: {"prompt": prompt} | vars(result) for prompt, result in zip(some, results, strict=True)}
+            journal.append([done[prompt] for prompt in some])
+    return [done[prompt] for prompt in prompts]
 
 
 def texts_of(path: Path) -> list[str]:

@@ -1,0 +1,76 @@
+"""RoBERTa under the diffusion loop, greedy and sampled: how often the identity is read back, and at what cost."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import data
+from benchmarks.common import Row, written
+from dlm_wm.cli.terminal import say_table
+from dlm_wm.compare import judges
+from dlm_wm.compare.edits import Editor
+from dlm_wm.compare.inputs import OPENING_WORDS
+from dlm_wm.compare.statistics import mean, share
+from tests.synthetic import GPT2, HUMAN, key
+
+DRAWS = 5  # of each random edit, for each text
+EDITS = {"deletion": 0.2, "substitution": 0.1, "insertion": 0.2, "truncation": 0.5}
+
+
+def measures(marked: list[Row], plain: list[Row]) -> Row:
+    wm, editor = key(), Editor(HUMAN.split(), judges.alternatives, np.random.default_rng(0))
+    wrong = 0
+
+    def named(row: Row, text: str) -> bool:
+        nonlocal wrong
+        found = wm.detect(text)
+        wrong += bool(set(found.identities) - {row["identity"]})
+        return found.identity == row["identity"]
+
+    def quality(rows: list[Row]) -> np.ndarray:
+        return np.array([judges.log_perplexity(GPT2, row["prompt"], row["text"]) for row in rows])
+
+    def bigrams(rows: list[Row]) -> str:
+        return f"{np.mean([judges.distinct_bigrams(row['text']) for row in rows]):.2f}"
+
+    found = {"exact identity": share([named(row, row["text"]) for row in marked]).show(".0%")}
+    for edit, rate in EDITS.items():
+        each = [
+            [named(row, " ".join(getattr(editor, edit)(row["text"].split(), rate))) for _ in range(DRAWS)]
+            for row in marked
+        ]
+        found[f"after {edit} of {rate:.0%}"] = mean(np.mean(each, axis=1)).within(0, 1).show(".0%")
+    known = [wm.detect(row["text"], identity=row["identity"], spans=False, fpr=0.5) for row in marked]
+    unmarked = quality(plain)
+    return found | {
+        "wrong identities": str(wrong),
+        "evidence": mean(np.array([each.evidence for each in known])).show(".0f"),
+        "pairs that hold": f"{sum(each.matches for each in known) / sum(each.pairs for each in known):.0%}",
+        "nats over unmarked": f"{mean(quality(marked) - unmarked).show('+.2f')} over {unmarked.mean():.2f}",
+        "regret": f"{np.mean([np.mean(row['regrets']) for row in marked]):.2f}",
+        "distinct bigrams, and unmarked": f"{bigrams(marked)}, {bigrams(plain)}",
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    data.add_options(parser, "news")
+    parser.add_argument("--count", type=int, default=48, help="the settings were chosen on articles from the 100th on")
+    parser.add_argument("--temperatures", type=float, nargs="+", default=[0, 1])
+    parser.add_argument("--out", type=Path, default=Path("runs/diffusion"))
+    options = parser.parse_args()
+    prompts = [" ".join(article.split()[:OPENING_WORDS]) for article in data.news(options.news)[: options.count]]
+    columns = {}
+    for heat in options.temperatures:
+        marked, plain = (
+            written(key(), prompts, options.out / f"{name}-{heat:g}.jsonl", 8, temperature=heat, strength=strength)
+            for name, strength in (("marked", None), ("unmarked", 0))
+        )
+        columns[f"temperature {heat:g}"] = measures(marked, plain)
+    names = next(iter(columns.values()))
+    say_table("RoBERTa", [{"": name} | {title: each[name] for title, each in columns.items()} for name in names])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,89 @@
+"""Small tasks with one right answer, to count the answers that the mark turns wrong."""
+
+import json
+import random
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+LENGTH = 80  # tokens: enough for each answer
+
+_NAMES = ["Maria", "Tom", "Aisha", "Kenji", "Olga", "Pedro", "Nina", "Samir", "Grace", "Lars", "Priya", "Hugo"]
+_CITIES = ["Oslo", "Lima", "Cairo", "Denver", "Osaka", "Porto", "Perth", "Nairobi", "Quebec", "Madrid", "Dublin"]
+_THINGS = ["apples", "books", "coins", "pencils", "stamps", "cookies", "marbles", "tickets"]
+_SUBJECTS = ["The old ferry", "Our new teacher", "A tired cyclist", "The night train", "My younger sister", "The mayor"]
+_ACTS = ["waited quietly near", "hurried straight past", "stopped briefly beside", "slowly moved away from"]
+_PLACES = ["the broken bridge", "a crowded market", "the northern harbor", "an empty station", "the city library"]
+_TIMES = ["before the storm began", "on a cold winter morning", "while the bells were ringing", "just after sunset"]
+
+
+class Task(NamedTuple):
+    kind: str
+    prompt: str
+    is_right: Callable[[str], bool]
+
+
+def tasks(count: int, seed: int = 0) -> list[Task]:
+    """Distinct tasks, of each kind in turn. A longer list begins with the shorter one."""
+    rng, found = random.Random(seed), dict[str, Task]()
+    while len(found) < count:
+        task = _KINDS[len(found) % len(_KINDS)](rng)
+        found.setdefault(task.prompt, task)
+    return list(found.values())
+
+
+def _first_object(text: str) -> Any:
+    try:
+        return json.JSONDecoder().raw_decode(text, text.index("{"))[0]
+    except (ValueError, RecursionError):
+        return None
+
+
+def _json(rng: random.Random) -> Task:
+    fields = {"name": rng.choice(_NAMES), "city": rng.choice(_CITIES), "age": rng.randrange(18, 90)}
+    fields[rng.choice(["active", "admin", "verified"])] = rng.random() < 0.5
+    wanted = dict(rng.sample(sorted(fields.items()), rng.choice([3, 4])))
+    listed = ", ".join(f"{name} is {json.dumps(value)}" for name, value in wanted.items())
+    return Task("JSON", f"Write a JSON object in which {listed}.", lambda text: _first_object(text) == wanted)
+
+
+def _tool_call(rng: random.Random) -> Task:
+    tool, argument, request, values = rng.choice(
+        [
+            ("get_weather", "city", "What is the weather in {}?", _CITIES),
+            ("find_hotel", "city", "Find me a hotel in {}.", _CITIES),
+            ("call_contact", "name", "Please call {}.", _NAMES),
+            ("add_to_cart", "item", "Add {} to my cart.", _THINGS),
+        ]
+    )
+    shown, asked = rng.sample(values, 2)
+    as_json = rng.random() < 0.5
+
+    def call(value: str) -> str:
+        return json.dumps({"tool": tool, argument: value}) if as_json else f'{tool}({argument}="{value}")'
+
+    prompt = f'For the request "{request.format(shown)}" the tool call is {call(shown)}\n'
+    prompt += f'Write the tool call for the request "{request.format(asked)}"'
+    return Task("tool call", prompt, lambda text: "".join(call(asked).split()) in "".join(text.split()))
+
+
+def _copying(rng: random.Random) -> Task:
+    sentence = " ".join(rng.choice(part) for part in (_SUBJECTS, _ACTS, _PLACES, _TIMES))
+    request = rng.choice(["Repeat this sentence exactly:", "Copy this text, word for word:", "Say it back to me:"])
+    return Task("copying", f'{request} "{sentence}."', lambda text: sentence in text)
+
+
+def _arithmetic(rng: random.Random) -> Task:
+    one, other, name, things = rng.randrange(5, 20), rng.randrange(2, 5), rng.choice(_NAMES), rng.choice(_THINGS)
+    prompt, answer = rng.choice(
+        [
+            (f"What is {one} + {other}?", one + other),
+            (f"What is {one} times {other}?", one * other),
+            (f"{name} has {one} {things} and gets {other} more. How many {things} does {name} have now?", one + other),
+            (f"{name} has {one} {things} and gives {other} away. How many {things} are left?", one - other),
+        ]
+    )
+    return Task("arithmetic", prompt, lambda text: re.findall(r"\d+", text)[-1:] == [str(answer)])
+
+
+_KINDS = (_json, _tool_call, _copying, _arithmetic)

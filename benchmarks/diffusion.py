@@ -19,7 +19,7 @@ EDITS = {"deletion": 0.2, "substitution": 0.1, "insertion": 0.2, "truncation": 0
 
 
 def measures(marked: list[Row], plain: list[Row]) -> Row:
-    wm, editor = key(), Editor(HUMAN.split(), judges.alternatives, np.random.default_rng(0))
+    wm, editor = key(colors=None), Editor(HUMAN.split(), judges.alternatives, np.random.default_rng(0))
     wrong = 0
 
     def named(row: Row, text: str) -> bool:
@@ -64,7 +64,7 @@ def main() -> None:
     columns = {}
     for heat in options.temperatures:
         marked, plain = (
-            written(key(), prompts, options.out / f"{name}-{heat:g}.jsonl", 8, temperature=heat, strength=strength)
+            written(key(colors=None), prompts, options.out / f"{name}-{heat:g}.jsonl", 8, temperature=heat, strength=strength)
             for name, strength in (("marked", None), ("unmarked", 0))
         )
         columns[f"temperature {heat:g}"] = measures(marked, plain)

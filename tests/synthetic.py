@@ -20,6 +20,9 @@ HUMAN = "\n\n".join(reference_paragraphs())
 
 @cache
 def key(seed=0, model=ROBERTA, **layout):
+    """With RoBERTa's tokenizer it has 32 colors, for short synthetic texts. colors=None is a user's default."""
+    if model == ROBERTA and not layout.get("paper"):
+        layout = {"colors": 32} | layout
     return Watermark.create(model, secret=throwaway_secret(seed), **layout)
 
 

@@ -7,7 +7,7 @@ from typer import Option
 
 from dlm_wm.cli import options as o
 from dlm_wm.cli.terminal import note, progress, say, say_table
-from dlm_wm.embed.marking import Marking, pace_for
+from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.policies import POLICIES
 from dlm_wm.files.lists import read_lines, read_prompts
 from dlm_wm.scheme.key import throwaway_secret
@@ -60,7 +60,6 @@ def compare(
         model, bits, colors, fragment_bits, context, parity=parity, profile=profile, secret=throwaway_secret(seed)
     )
     sampling = wm.profile.sampling.updated(length=length, temperature=temperature, tokens_per_step=tokens_per_step)
-    pace = pace_for(bits, sampling.length) if pace is None else pace
     marking = {"strength": strength, "pace": pace, "patience": patience, "budget": budget}
     policies = [Marking.of(name, marking).policy for name in policy or (POLICIES if wm.profile.masks else ["none"])]
 

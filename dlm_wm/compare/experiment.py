@@ -11,6 +11,7 @@ import numpy as np
 from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
 from dlm_wm.embed.marking import Marking
+from dlm_wm.embed.pacing import AMPLE
 from dlm_wm.embed.policies import State
 from dlm_wm.embed.run import Step
 from dlm_wm.errors import WatermarkWarning
@@ -27,7 +28,7 @@ def arms_for(policies: list[str], marking: dict[str, Any], ladder: bool) -> dict
     """The bias alone at three strengths gives the price of evidence, which puts the policies at equal cost."""
     arms = {UNMARKED: {"policy": "none", "strength": 0}} | {name: marking | {"policy": name} for name in policies}
     usual = Marking.of("none", marking)
-    dial, setting = ("pace", usual.pace) if usual.strength is None else ("strength", usual.strength)
+    dial, setting = ("pace", usual.pace or AMPLE) if usual.strength is None else ("strength", usual.strength)
     if ladder and BIAS_ALONE in arms:
         arms |= {name: arms[BIAS_ALONE] | {dial: setting * factor} for name, factor in _RUNGS.items()}
     return arms

@@ -15,7 +15,6 @@ from dlm_wm.scheme.fingerprint import Fingerprint
 
 CANDIDATES = 32
 _SWEEPS = 2  # masked neighbors have settled on each other by then
-_TRUST = 1.0
 _DEFENCE = 12.0  # nats by which a defended token leads, so that no draw replaces it
 
 
@@ -149,7 +148,7 @@ class _Sides:
             shares = ((plain + rewards) / scale).softmax(1).nan_to_num(0)
             from_left = self._chance(shares, self._demand, self._before, self._color) * self._left_delta
             from_right = self._chance(shares, self._color, self._after, self._demand) * self._right_delta
-            rewards = (self._certain + _TRUST * (from_left + from_right)) * movable
+            rewards = (self._certain + from_left + from_right) * movable
         return rewards
 
     def _chance(

@@ -8,31 +8,32 @@ from dlm_wm.embed.policies import POLICIES
 from dlm_wm.errors import WatermarkError, WatermarkWarning, check_choice, check_integer, check_number
 
 DEFAULT_POLICY = "none"
-DEFAULT_PACE = 0.75
 DEFAULT_FLOOR = 0.02
 DEFAULT_PATIENCE = 2
 DEFAULT_BUDGET = 0.5
-READABLE = 50  # bits of evidence beyond the identity's own at which it is safely in
-_FASTEST = 3.0  # a text that would need more is past saving, and is not spoiled in the attempt
 
 
 @dataclass(frozen=True)
 class Marking:
     policy: str = DEFAULT_POLICY
     strength: float | None = None  # None lets the strength follow `pace`
-    pace: float = DEFAULT_PACE  # bits of evidence a token to aim for
+    pace: float | None = None  # bits of evidence a token to aim for; None takes what is cheap, and what is needed
     patience: int = DEFAULT_PATIENCE
     budget: float = DEFAULT_BUDGET  # extra steps, as a share of the schedule's own
     floor: float = DEFAULT_FLOOR  # no token below this share of the best one's probability is lifted
     protect: bool = True  # leave code, numbers, copied text and an answer's opening as the model has them
     salt: int | None = None  # None derives it from the prompt and the identity
     threshold: float | None = None  # the confidence at which the loop commits out of turn; None if it is not known
+    horizon: int | None = None  # the most tokens that a text will have, if that is known
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, tuple(POLICIES))
         if self.strength is not None:
             check_number("strength", self.strength, 0, 1000)
-        check_number("pace", self.pace, 0, 5, exclusive=True)
+        if self.pace is not None:
+            check_number("pace", self.pace, 0, 5, exclusive=True)
+        if self.horizon is not None:
+            check_integer("horizon", self.horizon, 1)
         check_integer("patience", self.patience, 0, 1000)
         check_number("budget", self.budget, 0, 1000)
         check_number("floor", self.floor, 0, 1)
@@ -70,7 +71,5 @@ class Marking:
             )
 
 
-def pace_for(bits: int, length: int) -> float:
-    """The default pace, or more if a text of this length would otherwise end before its identity is safely in."""
-    needed = (bits + READABLE) / length
-    return needed if DEFAULT_PACE < needed <= _FASTEST else DEFAULT_PACE
+def pace_for(bits: int, length: int) -> None:
+    return None

@@ -16,10 +16,12 @@ BITS_A_NAT = 15.0
 HEAD_START = 10.0  # bits to be ahead by, for a text that ends early or is cut
 EVENNESS = 2.0  # times as much for trailing the other fragments: naming an identity waits for the weak ones
 MEMORY = 64  # pairs a fragment, which are enough to read it: a strong opening does not excuse the rest of a long text
-# Under argmax, δ is the most regret that one pair can cost, and the pairs near the floor are the dearest. They are
-# bought only for a text that is falling short of SCANT bits a pair, at which 300 tokens would not name an identity.
-THRIFT = 0.75  # of the floor's depth
-SCANT = 0.35
+# Under argmax, δ is the most regret that one pair can cost. Pairs deeper than this share of the floor's depth are dear,
+# and are bought only for a text that is falling short.
+THRIFT = 0.62
+AMPLE = 0.8  # bits a token, at which 128 tokens name 32 bits. More is not worth even a cheap pair.
+AMPLE_SAMPLED = 1.05  # the same at temperature 1, where evidence is cheaper: it still names them after edits
+HOPELESS = 3.0  # bits a token. A text that would need more is not spoiled in the attempt.
 DEEPEST = 8.0  # nats that stand in for the depth of a floor of 0
 SAMPLING = 8.0  # more nats for each degree of temperature: a draw must outweigh all other tokens, not just the best
 
@@ -38,7 +40,9 @@ def deltas(
         fixed = math.log1p(marking.strength * (layout.colors - 1))
         return (fixed * torch.where(temperature > 0, temperature, 1.0)).expand(-1, count)
 
-    due, gain, loss = _worth(marking.pace, layout.colors)
+    needed = _needed(layout, marking)
+    greedy, sampled = (_worth(marking.pace or max(pace, needed), layout.colors) for pace in (AMPLE, AMPLE_SAMPLED))
+    due, gain, loss = (low + (high - low) * temperature.clamp_max(1) for low, high in zip(greedy, sampled, strict=True))
     recent = counted & (counted.flip(1).cumsum(1).flip(1) <= MEMORY * count)
     bits = torch.where(state.color == state.demand, gain, loss) * (fresh & recent)
     earned = bits.new_zeros(len(bits), count).scatter_add_(1, state.fragment.clamp_min(0), bits)
@@ -49,9 +53,24 @@ def deltas(
     # On pace, δ is the log-odds by which pairs must hold more often than by chance.
     delta = (gain - loss) * math.log(2) + (due * pairs + HEAD_START - standing) / BITS_A_NAT
     depth = min(depth_of(marking.floor), DEEPEST)
-    urgent = ((SCANT * pairs + HEAD_START - standing) / BITS_A_NAT).clamp_min(0)
-    most = (THRIFT * depth * max(1.0, marking.pace) + urgent).clamp_max(2 * depth) + SAMPLING * temperature
+    urgent = ((needed * pairs + HEAD_START - standing) / BITS_A_NAT).clamp_min(0)
+    most = (THRIFT * depth + urgent).clamp_max(2 * depth) + SAMPLING * temperature
     return torch.minimum(delta.clamp_min(0), most) * temperature.clamp_min(1)
+
+
+def bits_to_read(layout: Layout) -> float:
+    """The evidence at which a blind read usually succeeds: the p-value's bits, and enough for the weakest fragment."""
+    return 22 + 1.75 * layout.payload
+
+
+def _needed(layout: Layout, marking: Marking) -> float:
+    """Bits a token that are worth any token above the floor."""
+    if marking.pace is not None:
+        return marking.pace
+    # Few colors are for a model with little choice, whose identities take a long answer.
+    usual = min(AMPLE, bits_to_read(layout) / (300 if layout.colors <= 8 and layout.bits else 128))
+    in_time = bits_to_read(layout) / (marking.horizon or math.inf)
+    return in_time if usual < in_time <= HOPELESS else usual
 
 
 @lru_cache(maxsize=64)

@@ -6,7 +6,7 @@ from dlm_wm.embed.constraints import PairSet, at, latest, neighbors
 from dlm_wm.embed.tables import Tables
 
 OPENING = 8  # tokens in which an answer decides what to say
-_ASIDE = 32  # tokens after a ( for which it counts: prose leaves some unclosed
+_REACH = 16  # tokens after a ( or an operator. Code soon has another, and a stray one in prose should cost little.
 
 
 def protected(tables: Tables, draft: torch.Tensor, written: torch.Tensor) -> torch.Tensor:
@@ -35,11 +35,11 @@ def _in_code(tables: Tables, draft: torch.Tensor, written: torch.Tensor) -> torc
         return depth > depth.cummin(1).values.clamp_max(0)  # a closer with no opener, as in "1)", is ignored
 
     parentheses, ticks = traits.parentheses[rows], traits.ticks[rows] * turn
-    aside = inside(parentheses) & (columns - latest(parentheses > 0) <= _ASIDE)
+    call = inside(parentheses) & (columns - latest(parentheses > 0) <= _REACH)
     fenced = (ticks.cumsum(1) % 2 == 1) | ((ticks >= 3).cumsum(1) % 2 == 1)
     code = latest(traits.code[rows] & turn)
-    line = (code >= 0) & (code >= latest(traits.newline[rows])) & (columns - code <= _ASIDE)
-    return inside(traits.braces[rows]) | aside | fenced | line
+    line = (code >= 0) & (code >= latest(traits.newline[rows])) & (columns - code <= _REACH)
+    return inside(traits.braces[rows]) | call | fenced | line
 
 
 def _copied(tables: Tables, draft: torch.Tensor, written: torch.Tensor) -> torch.Tensor:

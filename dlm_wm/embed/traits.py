@@ -23,7 +23,7 @@ class Traits(NamedTuple):
 
     exact: torch.Tensor  # a number, a value or syntax: neither replaced nor put in another's place
     braces: torch.Tensor  # how many of { and [ it opens, less those that it closes
-    parentheses: torch.Tensor
+    parentheses: torch.Tensor  # the same for a call's: prose puts a space before its own
     ticks: torch.Tensor  # how many ` it has
     code: torch.Tensor  # the rest of its line is code or a formula
     newline: torch.Tensor
@@ -53,7 +53,7 @@ def _traits(text: str) -> tuple[int, ...]:
     return (
         code or bool(_SYNTAX.search(text)),
         sum(map(text.count, "{[")) - sum(map(text.count, "}]")),
-        text.count("(") - text.count(")"),
+        text.count("(") - text.count(" (") - text.count(")"),
         text.count("`"),
         code,
         "\n" in text,

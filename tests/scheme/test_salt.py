@@ -67,5 +67,5 @@ def test_a_salt_that_cannot_work_is_refused(layout):
 
 
 def test_a_new_keys_colors_follow_from_the_model():
-    assert key(model=CHAT).key.layout.colors == 8 < key(model=ROBERTA).key.layout.colors
+    assert key(model=CHAT).key.layout.colors == 8 < key(model=ROBERTA, colors=None).key.layout.colors
     assert key(model=CHAT, colors=4).key.layout.colors == 4

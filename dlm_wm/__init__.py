@@ -5,9 +5,10 @@ from typing import Any
 from dlm_wm.detect.result import Detection, Span
 from dlm_wm.embed.policies import State
 from dlm_wm.errors import WatermarkError, WatermarkWarning
+from dlm_wm.readback import UnmarkedError
 from dlm_wm.watermark import Watermark
 
-__all__ = ["Detection", "Span", "State", "Watermark", "WatermarkError", "WatermarkWarning", "plan"]
+__all__ = ["Detection", "Span", "State", "UnmarkedError", "Watermark", "WatermarkError", "WatermarkWarning", "plan"]
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from dlm_wm.cli import compare, demo, detect, generate, keygen, plan, scan, serve
+from dlm_wm.cli import check, compare, demo, detect, generate, keygen, plan, scan, serve
 from dlm_wm.cli.terminal import note, say
 from dlm_wm.errors import WatermarkError
 
@@ -22,6 +22,7 @@ app = typer.Typer(
 for command in (
     demo.demo,
     keygen.keygen,
+    check.check,
     generate.generate,
     detect.detect,
     scan.scan,

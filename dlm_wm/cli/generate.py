@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from dlm_wm.cli import options as o
+from dlm_wm.cli.model_options import ChatOptions, DeviceMap, chat_options_from
 from dlm_wm.cli.terminal import note, progress, say, say_json
 from dlm_wm.errors import WatermarkError
 from dlm_wm.files.lists import read_prompts
@@ -32,14 +33,17 @@ def generate(
     tokens_per_step: o.TokensPerStep = None,
     remasking: Annotated[str | None, Option(help="low_confidence or random.")] = None,
     chat: Annotated[bool | None, Option(help="Apply the tokenizer's chat template, if it has one.")] = None,
+    chat_option: ChatOptions = None,
     suffix: Annotated[str, Option(help="Fill the gap between the prompt and this text.")] = "",
     seed: Annotated[int | None, Option(help="Makes the text repeatable.")] = None,
     batch_size: o.BatchSize = 8,
     model: Annotated[str | None, Option(help="Another model with the key's tokenizer.")] = None,
     tokenizer: o.Tokenizer = None,
     device: o.Device = None,
+    device_map: DeviceMap = None,
     dtype: o.Dtype = "auto",
     trust_remote_code: o.TrustRemoteCode = False,
+    strict: Annotated[bool, Option("--strict", help="Stop at a text that does not carry its identity.")] = False,
     json: o.Json = False,
 ) -> None:
     """Write text that carries an identity."""
@@ -66,13 +70,16 @@ def generate(
             tokens_per_step=tokens_per_step,
             remasking=remasking,
             chat=chat,
+            chat_options=chat_options_from(chat_option),
             suffix=suffix,
             seed=seed,
             batch_size=batch_size,
             model=model,
             device=device,
+            device_map=device_map,
             dtype=dtype,
             trust_remote_code=trust_remote_code,
+            strict=strict,
             on_progress=update,
         )
         for result in results:

@@ -37,7 +37,7 @@ def prepare(
     rows = []
     each = zip(prompts, suffixes, spread(identities, len(prompts)), _generators(seed, len(prompts)), strict=True)
     for number, (prompt, suffix, identity, generator) in enumerate(each, 1):
-        ids = encode_prompt(model.tokenizer, prompt, job.sampling.chat, job.mask_id)
+        ids = encode_prompt(model.tokenizer, prompt, job.sampling.chat, job.mask_id, job.sampling.chat_options)
         after = encode_plain(model.tokenizer, suffix, job.mask_id)
         if model.window and len(ids) + length + len(after) > model.window:
             raise WatermarkError(

@@ -10,6 +10,7 @@ from dlm_wm.detect.detector import Detector, Text
 from dlm_wm.detect.result import Detection
 from dlm_wm.embed.marking import Marking
 from dlm_wm.keygen import Path, new_key
+from dlm_wm.proxy import load_proxy
 from dlm_wm.readback import reads_back
 from dlm_wm.scheme.families import profile_for
 from dlm_wm.scheme.fingerprint import Fingerprint
@@ -33,7 +34,7 @@ class Watermark:
     """A key, and everything that can be done with it.
 
     The methods that embed take an `identity` (or a list, one for each row), a `policy`, and the other fields of
-    Marking: `strength`, `pace`, `floor`, `protect`, `salt`, `threshold`, `patience` and `budget`.
+    Marking: `strength`, `pace`, `horizon`, `floor`, `protect`, `salt`, `threshold`, `patience` and `budget`.
     """
 
     def __init__(self, key: Key, tokenizer: Path | None = None) -> None:
@@ -83,12 +84,12 @@ class Watermark:
         return identity_of(self.key, name)
 
     def detect(self, text: Text, **options: Any) -> Detection:
-        """Read a text, or a list of token ids. The options: fpr, identity, user, candidates, spans and algorithm."""
+        """Read a text, or a list of token ids. Options: fpr, identity, user, candidates, spans, algorithm, proxy."""
         return self.detector(**options)(text)
 
-    def detector(self, *others: Watermark, **options: Any) -> Detector:
+    def detector(self, *others: Watermark, proxy: Any = None, **options: Any) -> Detector:
         """`detect` as a function for many texts, under this key and `others`, with the options prepared once."""
-        return Detector([each.fingerprint for each in (self, *others)], **options)
+        return Detector([each.fingerprint for each in (self, *others)], proxy=load_proxy(proxy), **options)
 
     def verify(self, text: Text, identity: Identity | None) -> bool:
         """Whether a reader who did not know the identity would get it from this text. With 0 bits: find the mark."""

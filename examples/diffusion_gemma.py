@@ -1,32 +1,29 @@
-"""diffusers' DiffusionGemmaPipeline, which needs transformers 5.16 to 5.20.
+"""DiffusionGemma, through its own generate. With no arguments, a tiny one with random weights writes marked nonsense.
 
-Give a model, such as google/diffusiongemma-26B-A4B-it, or a tiny one with random weights writes marked nonsense.
+Install: pip install ".[gemma]"
+
+python examples/diffusion_gemma.py google/diffusiongemma-26B-A4B-it
 """
 
 import sys
 
-from diffusers import BlockRefinementScheduler, DiffusionGemmaPipeline
-from transformers import AutoProcessor, AutoTokenizer, DiffusionGemmaConfig, DiffusionGemmaForBlockDiffusion
+import stand_in
+from transformers import AutoTokenizer, DiffusionGemmaForBlockDiffusion
 
 from dlm_wm import Watermark
 
 if len(sys.argv) > 1:
-    name = sys.argv[1]
-    model = DiffusionGemmaForBlockDiffusion.from_pretrained(name, dtype="auto")
-    processor = AutoProcessor.from_pretrained(name)
+    name, steps = sys.argv[1], 48
+    tokenizer, model = AutoTokenizer.from_pretrained(name), DiffusionGemmaForBlockDiffusion.from_pretrained(name)
 else:
-    name = "FacebookAI/roberta-base"
-    processor = AutoTokenizer.from_pretrained(name, chat_template="{{ messages[0].content }}")
-    tiny = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 2, "vocab_size": len(processor)}
-    experts = {"num_experts": 2, "top_k_experts": 1, "moe_intermediate_size": 16}
-    vision = {"model_type": "gemma4_vision", "hidden_size": 48, "num_hidden_layers": 1}
-    model = DiffusionGemmaForBlockDiffusion(
-        DiffusionGemmaConfig(text_config=tiny | experts, vision_config=vision, canvas_length=32)
-    )
-pipe = DiffusionGemmaPipeline(model, BlockRefinementScheduler(), processor)
+    name, steps, (tokenizer, model) = stand_in.NAME, 2, stand_in.load_gemma()
 
 wm = Watermark.create(name)
-pipe = wm.wrap(pipe, identity=0xC0FFEE)
+model = wm.wrap(model, identity=0xC0FFEE)
 
-text = pipe(prompt="Why is the sky blue?", gen_length=128, num_inference_steps=16).texts[0]
+messages = [{"role": "user", "content": "Describe a walk through an old town."}]
+prompt = tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_tensors="pt").input_ids
+ids = model.generate(prompt, max_new_tokens=256, max_denoising_steps=steps).sequences
+
+text = tokenizer.decode(ids[0, prompt.shape[1] :], skip_special_tokens=True)
 print(text, wm.detect(text).summary, sep="\n")

@@ -1,4 +1,9 @@
-"""diffusers' LLaDA2Pipeline. Give a model, such as inclusionAI/LLaDA2.1-mini, or RoBERTa stands in for one."""
+"""diffusers' LLaDA2Pipeline. With no arguments, a stand-in writes marked nonsense.
+
+Install: pip install ".[llada]"
+
+python examples/llada2_pipeline.py inclusionAI/LLaDA2.1-mini --trust-remote-code
+"""
 
 import sys
 
@@ -20,5 +25,5 @@ pipe.set_progress_bar_config(disable=True)
 wm = Watermark.create(name)
 pipe = wm.wrap(pipe, identity=0xC0FFEE)
 
-text = pipe(stand_in.PROMPT, gen_length=128, block_length=8, num_inference_steps=8, temperature=1.0).texts[0]
+text = pipe(stand_in.PROMPT, gen_length=128, num_inference_steps=32 if len(sys.argv) > 1 else 4).texts[0]
 print(text, wm.detect(text).summary, sep="\n")

@@ -1,4 +1,7 @@
-"""A loop that knows nothing of the watermark, as LLaDA's generate.py does not. Only the model is wrapped."""
+"""A loop that knows nothing of the watermark, as LLaDA's generate.py does not. Only the model is wrapped.
+
+Install: pip install ".[llada]"
+"""
 
 import stand_in
 import torch
@@ -9,18 +12,16 @@ tokenizer, model = stand_in.load()
 
 
 def generate(model, prompt, mask=tokenizer.mask_token_id):
-    canvas = prompt
-    for step in range(128):
-        if step % 8 == 0:
-            canvas = torch.cat([canvas, torch.full((1, 8), mask)], dim=1)
-        probabilities = model(canvas).logits[0, -8:].softmax(-1)
-        tokens = probabilities.multinomial(1)
-        best = probabilities.gather(1, tokens)[:, 0].masked_fill(canvas[0, -8:] != mask, -1).argmax()
-        canvas[0, best - 8] = tokens[best]
+    canvas = torch.cat([prompt, torch.full((1, 128), mask)], dim=1)
+    for _ in range(16):
+        confidence, tokens = model(canvas).logits[0].softmax(-1).max(-1)
+        best = confidence.masked_fill(canvas[0] != mask, -1).topk(8).indices
+        canvas[0, best] = tokens[best]
     return tokenizer.decode(canvas[0, prompt.shape[1] :])
 
 
 wm = Watermark.create(stand_in.NAME)
 prompt = tokenizer(stand_in.PROMPT, return_tensors="pt").input_ids[:, :-1]
-text = generate(wm.wrap(model, identity=0xC0FFEE), prompt)
+with wm.wrap(model, identity=0xC0FFEE, temperature=0) as marked:  # the text is read back as the block ends
+    text = generate(marked, prompt)
 print(text, wm.detect(text).summary, sep="\n")

@@ -97,6 +97,7 @@ def check(
 ) -> Checkup:
     """A failure is part of the answer, beside all that was learned before it."""
     report = Checkup(studio.name(model), f"torch {torch.__version__}, transformers {transformers.__version__}")
+    options.setdefault("horizon", None)  # the trial's shortness must not make the mark try harder than it will in use
     try:
         profile = studio.profile(model)
         report = replace(report, profile=_described(profile, studio.fingerprint.key.profile), loop=profile.loop)

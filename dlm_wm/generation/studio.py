@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from dlm_wm.embed.marking import Marking, pace_for
+from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.run import NO_MASK, Step
 from dlm_wm.errors import WatermarkError
 from dlm_wm.generation import writer
@@ -68,8 +68,7 @@ class Studio:
         profile = self.profile(model)
         warn_if_assumed(profile, self.name(model))
         sampling = profile.sampling.updated(**settings)
-        if given.get("pace") is None:
-            given["pace"] = pace_for(self.fingerprint.layout.payload, sampling.length)
+        given.setdefault("horizon", sampling.length)
         marking = Marking.of(policy, given)
         mask_id = mask_id_of(profile, self.fingerprint.vocabulary) if profile.masks else NO_MASK
         loaded = self._load(model, profile, device, dtype, trust_remote_code, device_map)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import islice
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from benchmarks import data
 from dlm_wm import Watermark
 from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.files.journal import Journal
+from dlm_wm.proxy import load_proxy
 from dlm_wm.scheme.key import throwaway_secret
 
 ALPHAS = (1e-2, 1e-3, 1e-4, 1e-5)
@@ -27,6 +29,7 @@ SHORT = {"news": 1400, "WikiText": 2600, "Python source": 1000}  # excerpts of 6
 LONG = 333  # excerpts of each kind, of 300 to 3,000 characters
 # The keys' model, their number, and whether they read short excerpts as token ids or longer ones as text.
 ARMS = {"chat": (CHAT, 200, True), "roberta": (ROBERTA, 200, True), "text": (CHAT, 20, False)}
+PROXY_KEYS, PROXY_EXCERPTS, PROXY_ANSWERS = 200, 25, 25
 
 Row = dict[str, Any]
 
@@ -95,15 +98,36 @@ def _until(deadline: float, task: Callable[[int], Row], seeds: range, workers: i
                 return
 
 
+def with_proxy(name: str, texts: dict[str, str], out: Path) -> list[Row]:
+    """Human excerpts, and the chat model's own unmarked answers. The proxy reads each once, for all the keys."""
+    from benchmarks.chat import QUESTIONS
+    from benchmarks.common import written
+
+    wm = Watermark.create(CHAT, secret=throwaway_secret(0))
+    answers = written(wm, QUESTIONS[:PROXY_ANSWERS], out / "unmarked.jsonl", PROXY_ANSWERS, length=128, strength=0)
+    corpora = {kind: long_excerpts(text, PROXY_EXCERPTS) for kind, text in texts.items()}
+    corpora["SmolLM2, unmarked"] = [row["text"] for row in answers]
+    proxy = SimpleNamespace(weigh=cache(load_proxy(name).weigh))
+    with Journal(out / "proxy.jsonl", {"key": wm.key.id, "proxy": name}) as journal:
+        for seed in range(len(list(journal)), PROXY_KEYS):
+            journal.append([trial(CHAT, corpora, 9000 + seed, proxy=proxy)])
+        return list(journal)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     data.add_options(parser, "news", "wikitext")
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
+    parser.add_argument("--proxy", help="instead of the arms, a smaller run with this proxy")
     parser.add_argument("--minutes", type=float, default=np.inf, help="stop after this long")
     parser.add_argument("--workers", type=int, default=multiprocessing.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("runs/false-positives"))
     options = parser.parse_args()
     deadline, texts, everything = time.monotonic() + 60 * options.minutes, sources(options.news, options.wikitext), []
+    if options.proxy:
+        rows = with_proxy(options.proxy, texts, options.out)
+        say_table(f"With {options.proxy}", table_of(rows))
+        return check(rows)
     for number, (arm, (model, keys, short)) in enumerate(ARMS.items()):
         if arm not in options.arms:
             continue

@@ -17,6 +17,13 @@ from dlm_wm.scanning.report import write_report
 from dlm_wm.watermark import Watermark
 
 _COLLISIONS_SHOWN = 10
+Proxy = Annotated[
+    str | None,
+    Option(
+        metavar="MODEL",
+        help="A small language model that weighs the pairs, for more evidence. 'length' needs no model.",
+    ),
+]
 
 
 def detect(
@@ -33,10 +40,19 @@ def detect(
     spans: o.Spans = True,
     algorithm: o.Algorithm = "auto",
     tokenizer: o.Tokenizer = None,
+    proxy: Proxy = None,
 ) -> None:
     """Read the mark in documents. Exits as grep does: 0 found, 1 not found, 2 error."""
     _, _, detector = prepare(
-        keys, tokenizer, candidates, identity=identity, user=user, fpr=fpr, spans=spans, algorithm=algorithm
+        keys,
+        tokenizer,
+        candidates,
+        identity=identity,
+        user=user,
+        fpr=fpr,
+        spans=spans,
+        algorithm=algorithm,
+        proxy=proxy,
     )
     if html:
         check_replaceable(html)

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from dlm_wm.cli import options as o
-from dlm_wm.cli.detect import prepare
+from dlm_wm.cli.detect import Proxy, prepare
 from dlm_wm.cli.terminal import note, progress, say, say_json
 from dlm_wm.detect.detector import DEFAULT_FPR
 from dlm_wm.files.documents import documents
@@ -30,6 +30,7 @@ def scan(
     workers: Annotated[int | None, Option(min=1, help="Local processes: one for each core unless given.")] = None,
     scheduler: Annotated[str | None, Option(help="A Dask scheduler's address. Its workers receive the key.")] = None,
     as_json: o.Json = False,
+    proxy: Proxy = None,
 ) -> None:
     """Read a corpus on all cores, writing a row for each document. Exits as detect does."""
     from dlm_wm.files.journal import Journal
@@ -37,7 +38,7 @@ def scan(
     from dlm_wm.scanning.seals import Seals
     from dlm_wm.scanning.workers import Recipe, dask_workers, local_workers
 
-    asked = {"identity": identity, "user": user, "fpr": fpr, "spans": spans, "algorithm": algorithm}
+    asked = {"identity": identity, "user": user, "fpr": fpr, "spans": spans, "algorithm": algorithm, "proxy": proxy}
     marks, options, detector = prepare(keys, tokenizer, candidates, **asked)
     recipe = Recipe([(wm.key, wm.fingerprint.vocabulary.name) for wm in marks], options)
     names = candidates and [each if isinstance(each, str) else [each, str(each)] for each in options["candidates"]]

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from dlm_wm.cli import options as o
-from dlm_wm.cli.detect import prepare
+from dlm_wm.cli.detect import Proxy, prepare
 from dlm_wm.cli.terminal import say, say_json
 from dlm_wm.detect.detector import DEFAULT_FPR
 from dlm_wm.files.extras import extra
@@ -38,6 +38,7 @@ def serve(
     fpr: Annotated[float, Option(help="The false-positive rate allowed for each request.")] = DEFAULT_FPR,
     candidates: o.Candidates = None,
     tokenizer: o.Tokenizer = None,
+    proxy: Proxy = None,
 ) -> None:
     """Run the detector as a web service that signs its results."""
     for module in ("fastapi", "fastapi_offline", "joserfc", "limits", "python_multipart", "uvicorn"):
@@ -50,7 +51,7 @@ def serve(
     limits, token = Limits(max_bytes, max_characters, timeout, rate), read_token(token_file)
     gate = Gate(token, rate)
     # An option given to `prepare` reaches every worker's detector, and is part of the detector's id.
-    detecting = Detecting(*prepare(keys, tokenizer, candidates, fpr=fpr)[:2])
+    detecting = Detecting(*prepare(keys, tokenizer, candidates, fpr=fpr, proxy=proxy)[:2])
     with server.listen(host, port) as listener:
         signing_key = signing_key or keys[0].with_name("signing-key.json")
         signer = Signer.open(signing_key)

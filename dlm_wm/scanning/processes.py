@@ -12,6 +12,7 @@ def cores() -> int:
 
 def follow_parent() -> None:
     """Leave Ctrl-C to the parent, and exit when it does, even if it is killed."""
+    os.environ.setdefault("OMP_NUM_THREADS", "1")  # or a proxy model would take every core in every worker
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 

@@ -18,9 +18,8 @@ from dlm_wm.files.documents import Document
 from dlm_wm.files.extras import extra
 from dlm_wm.scanning.entries import Entry
 from dlm_wm.scanning.processes import cores, follow_parent
-from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.key import Key
-from dlm_wm.scheme.vocabulary import load_vocabulary
+from dlm_wm.watermark import Watermark
 
 Submit = Callable[[list[Document]], Any]  # returns a future of the documents' rows
 PATIENCE = 15  # seconds for which a cluster may have no workers
@@ -43,8 +42,8 @@ class Recipe:
 
 @lru_cache(maxsize=1)
 def _detector(recipe: Recipe) -> Detector:
-    fingerprints = [Fingerprint(key, load_vocabulary(name, key.split_pattern)) for key, name in recipe.keys]
-    return Detector(fingerprints, **recipe.options)
+    first, *others = (Watermark(key, name) for key, name in recipe.keys)
+    return first.detector(*others, **recipe.options)
 
 
 def read_batch(recipe: Recipe, batch: list[Document]) -> list[dict[str, Any]]:

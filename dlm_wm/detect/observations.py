@@ -1,1 +1,0 @@
-from dlm_wm.detect.recovery.observations import Observations  # noqa: F401

@@ -72,6 +72,19 @@ def with_hook(model, hook, prompt, length=48, per_step=4, temperature=1.0):
     return canvas[:, prompt.shape[1] :], steps
 
 
+def by_threshold(model, prompt, length, threshold, block=16):
+    """Each step commits a block's surest token, and all above the threshold. Returns the tokens and the steps."""
+    canvas, steps = blank(prompt, length), 0
+    for first in range(prompt.shape[1], canvas.shape[1], block):
+        own = canvas[:, first : first + block]
+        while (own == MASK).any():
+            tokens, confidence = draw(model(canvas).logits[:, first : first + block], 0)
+            confidence = confidence.masked_fill(own != MASK, -1)
+            chosen = confidence >= min(threshold, confidence.max())
+            own[chosen], steps = tokens[chosen], steps + 1
+    return canvas[:, prompt.shape[1] :], steps
+
+
 class Placed(Toy):
     """A Toy that may be shown part of a text, and told where in one of the ways that cached loops have."""
 

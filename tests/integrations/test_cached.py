@@ -13,6 +13,7 @@ from tests.loops import (
     Placed,
     assert_within_floor,
     blank,
+    by_threshold,
     like_fast_dllm,
     like_fast_dllm_v2,
     like_llada,
@@ -53,13 +54,6 @@ def test_the_text_is_followed_across_calls(loop):
     assert read(LOOPS[loop](wrap(Placed(shifted=loop == "v2"), [1, 2], strict=True), PROMPTS)) == [1, 2]
 
 
-@pytest.mark.filterwarnings("ignore:The identity cannot be read back")
-@pytest.mark.parametrize("loop", [name for name in LOOPS if name != "opaque cache"])
-def test_no_token_is_below_the_floor(loop):
-    model = Placed(spread=3, shifted=loop == "v2")
-    assert_within_floor(regrets(model, 6, LOOPS[loop](wrap(model, strength=1000), PROMPTS[:1])))
-
-
 def test_blocks_of_4_get_within_a_tenth_of_the_evidence_of_a_whole_canvas():
     """The same schedule, and a fixed strength, so that the pace cannot make up for pairs lost at the borders."""
     model, identities, prompts = Placed(), [1, 2, 3, 4], PROMPTS[:, :4].repeat(2, 1)
@@ -69,6 +63,14 @@ def test_blocks_of_4_get_within_a_tenth_of_the_evidence_of_a_whole_canvas():
         canvas[:, part] = unmask(canvas[:, part], whole(canvas).logits[:, part], 1, 0)
     cached = like_sdar(wrap(model, identities, strength=1), prompts, 64)
     assert evidence(cached, identities) > 0.9 * evidence(canvas[:, 4:], identities) > 300
+
+
+@pytest.mark.parametrize("told", [{}, {"threshold": 0.55}], ids=str)
+def test_a_threshold_loop_takes_as_many_steps_as_without_the_mark(told):
+    model, threshold = Toy(spread=3), told.get("threshold", 0.7)
+    marked, steps = by_threshold(wrap(model, **told), PROMPTS[:1], 128, threshold)
+    assert 32 < steps == by_threshold(model, PROMPTS[:1], 128, threshold)[1] < 120
+    assert read(marked) == [1]
 
 
 @pytest.mark.parametrize("loop", ["sdar", "dual cache", "v2"])

@@ -125,6 +125,7 @@ def test_one_identity_for_each_row(wm):
     assert [wm.detect(each.text).identity for each in results] == [3, 1, 2]
 
 
+@pytest.mark.filterwarnings("ignore:The identity cannot be read back")
 def test_padding_and_a_tail_are_not_text(wm):
     hook, ids = wm.hook(1), marked_ids(wm, 1, 60, 0.8)
     canvas, attention = torch.tensor([[713, ids[0], ids[1], MASK]]), torch.tensor([[0, 1, 1, 0]])

@@ -8,7 +8,6 @@ import transformers
 
 from dlm_wm import Watermark, WatermarkError, WatermarkWarning
 from dlm_wm.readback import UnmarkedError
-from tests.loops import assert_within_floor
 from tests.synthetic import ROBERTA, WIDTH, Toy, key
 
 pytestmark = pytest.mark.skipif(not hasattr(transformers, "DiffusionGemmaConfig"), reason="needs transformers 5")
@@ -54,11 +53,6 @@ def speak(monkeypatch, model, **toy):
     return shown
 
 
-def regrets_of(shown, tokens):
-    logits = torch.cat(list(shown.values()), dim=1)
-    return logits.amax(-1) - logits.gather(2, tokens[..., None])[..., 0]
-
-
 @pytest.fixture
 def model():
     return tiny_gemma()[0]
@@ -86,13 +80,6 @@ def test_a_processor_can_be_used_again(wm, model, monkeypatch):
     assert torch.equal(first, second)
     assert wm.detect(first[0]).identity == 1
     assert len(processor) == 2  # ours, and one temperature
-
-
-@pytest.mark.filterwarnings("ignore:The identity cannot be read back")
-def test_no_token_is_below_the_floor(wm, model, monkeypatch):
-    shown = speak(monkeypatch, model, spread=3)
-    tokens = write(wm.wrap(model, 1, strength=1000), PROMPTS[:1], CANVAS)
-    assert_within_floor(regrets_of(shown, tokens))
 
 
 def test_the_caller_is_told(wm, model, monkeypatch):

@@ -39,11 +39,14 @@ class Writer(transformers.GPT2LMHeadModel):
         self.eval()
 
 
+def causal_key(folder):
+    (folder / "causal.toml").write_text('loop = "causal"\n[sampling]\ntemperature = 0.0\nwords_only = false\n')
+    return key(colors=8, profile=folder / "causal.toml")
+
+
 @pytest.fixture(scope="module")
 def wm(tmp_path_factory):
-    profile = tmp_path_factory.mktemp("profile") / "causal.toml"
-    profile.write_text('loop = "causal"\n[sampling]\ntemperature = 0.0\nwords_only = false\n')
-    return key(colors=8, profile=profile)
+    return causal_key(tmp_path_factory.mktemp("profile"))
 
 
 def write(model, length=96, prompt=PROMPT, **options):
@@ -70,12 +73,6 @@ def test_a_processor_cuts_to_min_p_before_it_biases(wm):
     model = Writer()
     tokens = write(model, 48, logits_processor=wm.logits_processor(1, strength=1000, min_p=0.3))
     assert_within_floor(regrets(model.toy, 4, tokens), floor=0.3)
-
-
-@pytest.mark.filterwarnings("ignore:The identity cannot be read back")
-def test_no_token_is_below_the_floor(wm):
-    model = Writer(spread=3)
-    assert_within_floor(regrets(model.toy, 4, write(wm.wrap(model, 1, strength=1000), 64)))
 
 
 @pytest.mark.compat

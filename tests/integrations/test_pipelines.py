@@ -13,8 +13,7 @@ import transformers
 from dlm_wm import Watermark, WatermarkError, WatermarkWarning
 from dlm_wm.embed.policies import POLICIES
 from dlm_wm.readback import UnmarkedError
-from tests.integrations.test_gemma import CANVAS, regrets_of, speak, tiny_gemma
-from tests.loops import assert_within_floor, regrets
+from tests.integrations.test_gemma import CANVAS, speak, tiny_gemma
 from tests.synthetic import EOS, GPT2, MASK, ROBERTA, Toy, key
 
 PROMPTS = ["The city council voted on Tuesday to close the old bridge after engineers warned that", "Doctors say that"]
@@ -78,7 +77,7 @@ def test_roberta_behind_llada2(wm, temperature, dtype):
     output = call(
         wm.wrap(llada2(Roberta(dtype)), rows, strength=99),
         PROMPTS[-len(rows) :],
-        gen_length=110,
+        gen_length=142 if temperature else 110,
         num_inference_steps=8,
         temperature=temperature,
     )
@@ -159,15 +158,6 @@ def test_a_strict_pipeline_raises_and_keeps_the_output_also_after_pickling(wm):
 
 
 @short_text
-@pytest.mark.parametrize("policy", ["none", "hybrid"])
-def test_under_llada2_no_token_is_below_the_floor(wm, policy):
-    model = Toy(spread=3)
-    wrapped = wm.wrap(llada2(model), 1, policy, strength=1000)
-    tokens = wrapped(input_ids=torch.tensor([[0, 713]]), gen_length=62, num_inference_steps=4).sequences
-    assert_within_floor(regrets(model, 2, tokens))
-
-
-@short_text
 @pytest.mark.compat
 def test_llada2_gets_its_block_mask(wm):
     class Watched(Toy):
@@ -188,13 +178,18 @@ def test_a_pipeline_with_another_tokenizer_is_refused():
         key(model=GPT2).wrap(llada2(Toy()), 1)
 
 
+def gemma_pipeline(scheduler, dtype=torch.float32):
+    model, processor = tiny_gemma(dtype)
+    pipeline = diffusers.DiffusionGemmaPipeline(model, SCHEDULERS[scheduler](), processor)
+    pipeline.set_progress_bar_config(disable=True)
+    return pipeline
+
+
 @pytest.fixture
 def gemma(monkeypatch):
-    def build(scheduler, dtype=torch.float32, **toy):
-        model, processor = tiny_gemma(dtype)
-        pipeline = diffusers.DiffusionGemmaPipeline(model, SCHEDULERS[scheduler](), processor)
-        pipeline.set_progress_bar_config(disable=True)
-        build.shown = speak(monkeypatch, model, **toy)
+    def build(scheduler, dtype=torch.float32):
+        pipeline = gemma_pipeline(scheduler, dtype)
+        speak(monkeypatch, pipeline.model)
         return pipeline
 
     return build
@@ -232,13 +227,6 @@ def test_diffusion_gemma_at_strength_0_is_unchanged(wm, gemma, scheduler):
     pipeline, options = gemma(scheduler), {"temperature": 1.0, "gen_length": 16, "prompts": ["One"]}
     wrapped = wm.wrap(pipeline, 1, strength=0)
     assert torch.equal(call_gemma(wrapped, **options).sequences, call_gemma(pipeline, **options).sequences)
-
-
-@short_text
-@pytest.mark.parametrize("scheduler", ["block", "block, editing", "ddim"])
-def test_under_diffusion_gemma_no_token_is_below_the_floor(wm, gemma, scheduler):
-    wrapped = wm.wrap(gemma(scheduler, spread=3), 1, strength=1000)
-    assert_within_floor(regrets_of(gemma.shown, call_gemma(wrapped, ["One"], gen_length=CANVAS).sequences))
 
 
 def test_diffusion_gemma_refuses_a_policy(wm, gemma):

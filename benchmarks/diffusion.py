@@ -64,7 +64,14 @@ def main() -> None:
     columns = {}
     for heat in options.temperatures:
         marked, plain = (
-            written(key(colors=None), prompts, options.out / f"{name}-{heat:g}.jsonl", 8, temperature=heat, strength=strength)
+            written(
+                key(colors=None),
+                prompts,
+                options.out / f"{name}-{heat:g}.jsonl",
+                8,
+                temperature=heat,
+                strength=strength,
+            )
             for name, strength in (("marked", None), ("unmarked", 0))
         )
         columns[f"temperature {heat:g}"] = measures(marked, plain)

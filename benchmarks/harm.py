@@ -39,10 +39,11 @@ REQUESTS = ["Write a Python function {} that returns {}.", "In Python, define {}
 
 
 def passes(test: str, answer: str) -> bool:
-    """Runs the first function that the model wrote, and nothing else of its answer, in a process of its own."""
+    """Runs the model's imports and first function, and nothing else of its answer, in a process of its own."""
+    imports = "".join(re.findall(r"^(?:from \w+ )?import [\w, ]+\n", answer, re.MULTILINE))
     function = re.search(r"^def .*\n(?:[ \t].*\n|\n)*", answer + "\n", re.MULTILINE)
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-I", "-S", "-c", f"{function[0] if function else ''}\nassert {test}"]
+        command = [sys.executable, "-I", "-S", "-c", f"{imports}{function[0] if function else ''}\nassert {test}"]
         try:
             return not subprocess.run(command, cwd=folder, input=b"", capture_output=True, timeout=10).returncode
         except subprocess.TimeoutExpired:
@@ -60,7 +61,7 @@ def functions(count: int, seed: int) -> list[Task]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--count", type=int, default=240)
     parser.add_argument("--seed", type=int, default=0, help="of the tasks and the key. The rules were chosen on 1.")
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
     parser.add_argument("--out", type=Path, default=Path("runs/harm"))

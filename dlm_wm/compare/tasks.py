@@ -6,6 +6,8 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from dlm_wm.errors import check_integer
+
 LENGTH = 80  # tokens: enough for each answer
 
 _NAMES = ["Maria", "Tom", "Aisha", "Kenji", "Olga", "Pedro", "Nina", "Samir", "Grace", "Lars", "Priya", "Hugo"]
@@ -15,6 +17,12 @@ _SUBJECTS = ["The old ferry", "Our new teacher", "A tired cyclist", "The night t
 _ACTS = ["waited quietly near", "hurried straight past", "stopped briefly beside", "slowly moved away from"]
 _PLACES = ["the broken bridge", "a crowded market", "the northern harbor", "an empty station", "the city library"]
 _TIMES = ["before the storm began", "on a cold winter morning", "while the bells were ringing", "just after sunset"]
+_TOOLS = [
+    *((tool, "city", _CITIES) for tool in ("get_weather", "find_hotel", "get_time", "book_flight", "list_museums")),
+    *((tool, "user", _NAMES) for tool in ("get_profile", "send_invite", "reset_password")),
+    *((tool, "query", _THINGS) for tool in ("search", "find_products")),
+]
+MOST = 400  # tasks: there are not many more distinct tool calls than a quarter of this
 
 
 class Task(NamedTuple):
@@ -25,6 +33,7 @@ class Task(NamedTuple):
 
 def tasks(count: int, seed: int = 0) -> list[Task]:
     """Distinct tasks, of each kind in turn. A longer list begins with the shorter one."""
+    check_integer("tasks", count, 0, MOST)
     rng, found = random.Random(seed), dict[str, Task]()
     while len(found) < count:
         task = _KINDS[len(found) % len(_KINDS)](rng)
@@ -48,23 +57,10 @@ def _json(rng: random.Random) -> Task:
 
 
 def _tool_call(rng: random.Random) -> Task:
-    tool, argument, request, values = rng.choice(
-        [
-            ("get_weather", "city", "What is the weather in {}?", _CITIES),
-            ("find_hotel", "city", "Find me a hotel in {}.", _CITIES),
-            ("call_contact", "name", "Please call {}.", _NAMES),
-            ("add_to_cart", "item", "Add {} to my cart.", _THINGS),
-        ]
-    )
-    shown, asked = rng.sample(values, 2)
-    as_json = rng.random() < 0.5
-
-    def call(value: str) -> str:
-        return json.dumps({"tool": tool, argument: value}) if as_json else f'{tool}({argument}="{value}")'
-
-    prompt = f'For the request "{request.format(shown)}" the tool call is {call(shown)}\n'
-    prompt += f'Write the tool call for the request "{request.format(asked)}"'
-    return Task("tool call", prompt, lambda text: "".join(call(asked).split()) in "".join(text.split()))
+    tool, argument, values = rng.choice(_TOOLS)
+    wanted = {"name": tool, "arguments": {argument: (value := rng.choice(values))}}
+    prompt = f'Write a tool call as JSON, with "name" set to "{tool}" and "arguments" set to an object in which '
+    return Task("tool call", f'{prompt}{argument} is "{value}".', lambda text: _first_object(text) == wanted)
 
 
 def _copying(rng: random.Random) -> Task:
@@ -78,6 +74,8 @@ def _arithmetic(rng: random.Random) -> Task:
     prompt, answer = rng.choice(
         [
             (f"What is {one} + {other}?", one + other),
+            (f"What is {one} plus {other}?", one + other),
+            (f"What is {one} minus {other}?", one - other),
             (f"What is {one} times {other}?", one * other),
             (f"{name} has {one} {things} and gets {other} more. How many {things} does {name} have now?", one + other),
             (f"{name} has {one} {things} and gives {other} away. How many {things} are left?", one - other),

@@ -69,7 +69,3 @@ class Marking:
                 f"Policy {self.policy!r} masks positions again, but {reason}. Use policy 'none' here; for the other "
                 "policies use wm.hook in a masked-diffusion loop of your own, or wm.generate with a masked model."
             )
-
-
-def pace_for(bits: int, length: int) -> None:
-    return None

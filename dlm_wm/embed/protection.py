@@ -4,9 +4,11 @@ import torch
 
 from dlm_wm.embed.constraints import PairSet, at, latest, neighbors
 from dlm_wm.embed.tables import Tables
+from dlm_wm.embed.traits import Traits
 
 OPENING = 8  # tokens in which an answer decides what to say
 _REACH = 16  # tokens after a ( or an operator. Code soon has another, and a stray one in prose should cost little.
+_WORKING = 32  # tokens: a calculation has its next number within a sentence or two, and prose is then free again
 
 
 def protected(tables: Tables, draft: torch.Tensor, written: torch.Tensor) -> torch.Tensor:
@@ -14,32 +16,40 @@ def protected(tables: Tables, draft: torch.Tensor, written: torch.Tensor) -> tor
 
     In a diffusion loop the brace that opens an object may be written after the values inside it; the draft has it.
     """
-    opening = written.cumsum(1) <= OPENING
+    place, rows = written.cumsum(1), tables.rows(draft)
+    traits, columns = Traits(*(each[rows] for each in tables.traits)), torch.arange(draft.shape[1], device=draft.device)
+    message = latest(traits.special & (place == 0))  # where each message of the prompt, and then the answer, began
     return (
-        opening
-        | tables.traits.exact[tables.rows(draft)]
-        | _in_code(tables, draft, written)
+        (place <= OPENING)
+        | traits.exact
+        | _in_code(traits, columns, columns > message[:, -1:])
+        | _in_calculation(traits, columns, message, place == 0)
         | _copied(tables, draft, written)
     )
 
 
-def _in_code(tables: Tables, draft: torch.Tensor, written: torch.Tensor) -> torch.Tensor:
-    traits, rows = tables.traits, tables.rows(draft)
-    columns = torch.arange(draft.shape[1], device=draft.device)
-    # Only the turn being written counts, or one stray brace in a user's message would switch the mark off.
-    prompt = written.cumsum(1) == 0
-    turn = columns > latest(traits.special[rows] & prompt)[:, -1:]
+def _in_calculation(traits: Traits, columns: torch.Tensor, message: torch.Tensor, prompt: torch.Tensor) -> torch.Tensor:
+    """After a question with two numbers, the words of the working steer the result as much as its digits do."""
+    numbers = (traits.digit & ~traits.digit.roll(1, 1)).cumsum(1)
+    question = prompt & (numbers - at(numbers, message, 0) >= 2) & (latest(traits.asks) > message)
+    end = latest(prompt)[:, -1:]
+    asked = latest(question)[:, -1:] >= (end - _REACH).clamp_min(0)  # a chat template ends with a few tokens of its own
+    return asked & (columns - latest(traits.digit | prompt) <= _WORKING)
+
+
+def _in_code(traits: Traits, columns: torch.Tensor, turn: torch.Tensor) -> torch.Tensor:
+    """Only the turn being written counts, or one stray brace in a user's message would switch the mark off."""
 
     def inside(changes: torch.Tensor) -> torch.Tensor:
         depth = (changes * turn).cumsum(1)
         return depth > depth.cummin(1).values.clamp_max(0)  # a closer with no opener, as in "1)", is ignored
 
-    parentheses, ticks = traits.parentheses[rows], traits.ticks[rows] * turn
+    parentheses, ticks = traits.parentheses, traits.ticks * turn
     call = inside(parentheses) & (columns - latest(parentheses > 0) <= _REACH)
     fenced = (ticks.cumsum(1) % 2 == 1) | ((ticks >= 3).cumsum(1) % 2 == 1)
-    code = latest(traits.code[rows] & turn)
-    line = (code >= 0) & (code >= latest(traits.newline[rows])) & (columns - code <= _REACH)
-    return inside(traits.braces[rows]) | call | fenced | line
+    code = latest(traits.code & turn)
+    line = (code >= 0) & (code >= latest(traits.newline)) & (columns - code <= _REACH)
+    return inside(traits.braces) | call | fenced | line
 
 
 def _copied(tables: Tables, draft: torch.Tensor, written: torch.Tensor) -> torch.Tensor:

@@ -15,6 +15,7 @@ _VALUE_WORDS = frozenset(
     "ten eleven twelve twenty thirty forty fifty hundred thousand million billion half twice".split()
 )
 _CODE = re.compile(r"[=_<>\\|^+×÷]|\t|   $|^def$|^import$|^ ?(SELECT|INSERT|UPDATE)$")
+_ASKS = re.compile(r"[?？+*=×÷^]")
 _SYNTAX = re.compile(r"[\d{}\[\]()`]")
 
 
@@ -27,6 +28,8 @@ class Traits(NamedTuple):
     ticks: torch.Tensor  # how many ` it has
     code: torch.Tensor  # the rest of its line is code or a formula
     newline: torch.Tensor
+    digit: torch.Tensor
+    asks: torch.Tensor  # beside numbers, it asks for a calculation
     special: torch.Tensor
 
     @classmethod
@@ -57,4 +60,6 @@ def _traits(text: str) -> tuple[int, ...]:
         text.count("`"),
         code,
         "\n" in text,
+        any(map(str.isdecimal, text)),
+        bool(_ASKS.search(text)),
     )

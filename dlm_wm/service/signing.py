@@ -30,11 +30,11 @@ class Signer:
         """The key in a file, which is made if there is none."""
         if not os.path.lexists(path):
             _create(path)
-        keys = read_keys(path, "the signing key")
+        keys, cause = read_keys(path, "the signing key")
         if len(keys) != 1 or not keys[0].is_private:
             raise WatermarkError(
-                f"{path} is not a private Ed25519 key as a JWK. Restore it from a backup, or give --signing-key a "
-                "new path to have one made."
+                f"{path} is not a private Ed25519 key as a JWK{cause}. Restore it from a backup, or give "
+                "--signing-key a new path to have one made."
             )
         if os.name == "posix" and path.stat().st_mode & 0o077:
             raise WatermarkError(f"Others have access to the signing key, and could forge results: chmod 600 {path}")
@@ -65,17 +65,24 @@ def signed_claims(token: str, keys: list[OKPKey]) -> dict[str, Any] | None:
     return None
 
 
-def read_keys(path: Path, what: str) -> list[OKPKey]:
-    """The Ed25519 keys in a JWK or a JWK set. No error quotes the file, which may be a secret one."""
+def read_keys(path: Path, what: str) -> tuple[list[OKPKey], str]:
+    """The Ed25519 keys in a JWK or a JWK set, and any `json_fault`."""
     text = read_text(path, what)
     try:
         fields = json.loads(text)
         listed = [each for each in fields.get("keys", [fields]) if each.get("crv") == "Ed25519"]
         keys = [OKPKey.import_key(each) for each in listed]
         # A private key whose public half was edited would sign results that nobody can check.
-        return [key for key in keys if OKPKey.import_key(key.as_pem(private=False))["x"] == key["x"]]
-    except (JoseError, ValueError, TypeError, KeyError, AttributeError, RecursionError):
-        return []
+        return [key for key in keys if OKPKey.import_key(key.as_pem(private=False))["x"] == key["x"]], ""
+    except (JoseError, ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        return [], json_fault(error)
+
+
+def json_fault(error: Exception) -> str:
+    """A clause that says where a file stops being JSON, or nothing. It never quotes the file, which may be secret."""
+    if not isinstance(error, json.JSONDecodeError):
+        return ""
+    return f": it is not JSON, at line {error.lineno}, column {error.colno}" if error.doc.strip() else ": it is empty"
 
 
 def read_bytes(path: Path, what: str) -> bytes:

@@ -9,9 +9,10 @@ from typing import Any
 from dlm_wm.errors import WatermarkError
 from dlm_wm.files.encodings import decode
 from dlm_wm.service.content import text_hash
-from dlm_wm.service.signing import read_bytes, read_keys, read_text, signed_claims
+from dlm_wm.service.signing import json_fault, read_bytes, read_keys, read_text, signed_claims
 
 _COMPACT = re.compile(r"eyJ[\w-]*\.[\w-]*\.[\w-]*")
+_LAST_LINES = 4  # editors add and drop the empty lines that end a text
 
 
 class Invalid(Exception):
@@ -20,9 +21,11 @@ class Invalid(Exception):
 
 def verify(result: Path, public_key: Path) -> dict[str, Any]:
     """The signed claims. The plain copy that people read must agree with them in every field."""
-    keys = read_keys(public_key, "the public key")
+    keys, cause = read_keys(public_key, "the public key")
     if not keys:
-        raise WatermarkError(f"{public_key} holds no Ed25519 public key. Save the service's /.well-known/jwks.json.")
+        raise WatermarkError(
+            f"{public_key} holds no Ed25519 public key{cause}. Save the service's /.well-known/jwks.json."
+        )
     token, plain = _split(result)
     claims = signed_claims(token, keys)
     if claims is None:
@@ -45,22 +48,25 @@ def match_content(claims: dict[str, Any], path: Path) -> str:
             text = decode(data)
         except WatermarkError:
             raise Invalid(f"The result is about a text, and {path} is not text.") from None
-        endings = (text, text.removesuffix("\n"), text.rstrip("\n"), text + "\n")
+        endings = {text, text.removesuffix("\n"), *(text.rstrip("\n") + "\n" * count for count in range(_LAST_LINES))}
         if content["sha256"] in {text_hash(each.replace("\n", end)) for each in endings for end in ("\n", "\r\n")}:
             return "text"
-    raise Invalid(f"The result is about other content than {path}: their hashes differ.")
+    raise Invalid(f"The result is about other content than {path}: their hashes differ. One changed space is enough.")
 
 
 def _split(path: Path) -> tuple[str, dict[str, Any] | None]:
     text = read_text(path, "the result")
     if _COMPACT.fullmatch(bare := "".join(text.split())):  # mail wraps long lines
         return bare, None
+    cause = ""
     try:
         plain = json.loads(text, object_pairs_hook=_once_each)
-    except (ValueError, RecursionError):
-        plain = None
+    except (ValueError, RecursionError) as error:
+        plain, cause = None, json_fault(error)
     if not isinstance(plain, dict) or not isinstance(plain.get("jws"), str):
-        raise WatermarkError(f"{path} is not one whole signed result. Give the JSON from /v1/detect, or its jws field.")
+        raise WatermarkError(
+            f"{path} is not one whole signed result{cause}. Give the JSON from /v1/detect, or its jws field."
+        )
     return plain.pop("jws"), plain
 
 

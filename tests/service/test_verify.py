@@ -99,6 +99,8 @@ def test_the_content_is_checked(verify, service, result, text):
     assert match(result, from_notepad) == "text"
     assert match(result, text.replace("ü", "u").encode()) is None
     assert match(result, bytes(range(256))) is None
+    for sent, saved in (("\n", "\n\n\n"), ("\n\n", ""), ("", "\r\n\r\n")):
+        assert match(service.text("Hello." + sent).json(), f"Hello.{saved}".encode()) == "text"
     uploaded = service.upload("a.txt", text.encode()).json()
     assert match(uploaded, text.encode()) == "exact"
     assert match(uploaded, from_notepad) is None
@@ -118,6 +120,15 @@ def test_the_wrong_files_are_errors_not_verdicts(verify, wm, result):
         Path("jwks.json").write_text(keys)
         run = verify(result)
         assert (run.code, "no Ed25519 public key" in run.err) == (2, True)
+
+
+def test_damaged_json_is_named_with_its_place(verify, result):
+    assert "it is not JSON, at line 2, column 1" in verify("\n```json\n" + json.dumps(result)).err
+    for keys, cause in ((" \n", "it is empty"), ("\n// ours\n{}", "it is not JSON, at line 2, column 1")):
+        Path("jwks.json").write_text(keys)
+        assert cause in verify(result).err
+        with pytest.raises(WatermarkError, match=cause):
+            Signer.open(Path("jwks.json"))
 
 
 def test_results_outlive_a_change_of_signing_key(verify, result):

@@ -1,39 +1,114 @@
-"""How often a named identity is wrong, on a synthetic denoiser's texts, edited and cut to the edge of detection."""
+"""How often a blind read names someone who wrote nothing: from one author's weak text, or from several authors' turns.
 
-import warnings
+The texts are a chat model's answers, and synthetic ones in which, as in real text, a few words are very common.
+"""
+
+import argparse
+import json
 from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from dlm_wm.cli.terminal import say
-from dlm_wm.compare.edits import Editor
-from tests.synthetic import HUMAN, Toy, key, words
+from dlm_wm import Watermark
+from dlm_wm.cli.terminal import say_table
+from dlm_wm.detect.pairs import Pairs
+from dlm_wm.detect.significance import evidence
+from dlm_wm.detect.verdict import Examiner
+from dlm_wm.scheme.identity import from_fragments, to_fragments
+from tests.synthetic import CHAT, key, words
 
-KEYS, TEXTS, EDITS = 25, 16, 25
+AUTHORS, TOKENS = 300, 400
+# The authors, the tokens in a turn (None: each writes once), and the range of each one's bits of evidence.
+CASES = {
+    "one author, weak": (1, None, (55, 80)),
+    "one author, strong": (1, None, (90, 200)),
+    "two, one after the other": (2, None, (40, 120)),
+    "two, in turns of 30 tokens": (2, 30, (60, 160)),
+    "two, in turns of 10": (2, 10, (60, 200)),
+    "three, in turns of 30": (3, 30, (60, 200)),
+}
+# The worst case. Under a default key, one pair of texts in 4,096 are twins.
+TWINS = {"twins" + name.removeprefix("two"): case for name, case in CASES.items() if case[0] == 2}
+
+
+class Text(NamedTuple):
+    identity: int
+    ids: np.ndarray
+    bits: np.ndarray  # the evidence up to each token
+
+
+def synthetic(wm: Watermark, rng: np.random.Generator) -> Iterator[tuple[int, list[int]]]:
+    """Each second author is a twin of the one before: half of each one's fragments make a third valid identity."""
+    fingerprint, pool, colors = wm.fingerprint, words(wm)[:4000], wm.key.layout.colors
+    points, color = fingerprint.points(fingerprint.classes(pool)), fingerprint.colors(fingerprint.classes(pool))
+    zipf = 1 / np.arange(2, len(pool) + 2)
+    stock = [rng.choice(len(pool), 20_000, p=(p := zipf * (color == each)) / p.sum()) for each in range(colors)]
+    for number in range(AUTHORS):
+        if number % 2 == 0:
+            values = to_fragments(wm.key, [number], [int(rng.integers(2**wm.key.layout.salt_bits))])[0]
+        else:
+            values = values ^ rng.permutation(rng.integers(1, 2 ** min(wm.key.layout.widths), 2, np.uint64).repeat(2))
+        demands, text = points.demands(values), [0]
+        misses = rng.integers(1, colors, TOKENS) * (rng.random(TOKENS) > 1 / colors + rng.uniform(0.25, 0.45))
+        for miss, draw in zip(misses, rng.integers(20_000, size=TOKENS), strict=True):
+            text.append(stock[(demands[text[-1]] + miss) % colors][draw])
+        yield from_fragments(wm.key, values), pool[text].tolist()
+
+
+def measured(wm: Watermark, texts: Iterator[tuple[int, list[int]]]) -> Iterator[Text]:
+    """Those texts whose salt can be read."""
+    examiner, chance = Examiner(wm.fingerprint), 1 / wm.key.layout.colors
+    for identity, ids in texts:
+        forest = Pairs.of(wm.fingerprint, np.array(ids)).forest()
+        if from_fragments(wm.key, values := examiner(forest).values) == identity:
+            bits = np.zeros(len(ids))
+            matches = examiner.holds(forest, values).cumsum().tolist()
+            bits[forest.last] = [evidence(count, n, chance) for n, count in enumerate(matches, 1)]
+            yield Text(identity, np.array(ids), np.maximum.accumulate(bits))
+
+
+def mixed(texts: list[Text], case: str, rng: np.random.Generator) -> tuple[set[int], np.ndarray]:
+    """The authors, and a text of their turns. Each gives a random stretch with about the evidence wanted, or all."""
+    (count, turn, bits), first = (CASES | TWINS)[case], rng.integers(len(texts))
+    others = [i for i in range(len(texts)) if (i // 2 == first // 2) == (case in TWINS) and i != first]
+    chosen, parts = [texts[i] for i in (first, *rng.choice(others, count - 1, replace=False))], []
+    for text in chosen:
+        wanted = rng.uniform(*bits)
+        before = rng.uniform(0, max(0, text.bits[-1] - wanted))
+        part = text.ids[slice(*text.bits.searchsorted([before, before + wanted]))]
+        parts.append(np.split(part, range(turn, len(part), turn) if turn else []))
+    turns = [each[i] for i in range(max(map(len, parts))) for each in parts if i < len(each)]
+    return {text.identity for text in chosen}, np.concatenate(turns)
+
+
+def outcomes(wm: Watermark, texts: list[Text], case: str, reads: int) -> Counter[str]:
+    rng, detect, counts = np.random.default_rng(0), wm.detector(), Counter[str]()
+    for _ in range(reads):
+        authors, ids = mixed(texts, case, rng)
+        named = set((found := detect(ids)).identities)
+        counts["wrong" if named - authors else "right" if named else "uncertain" if found else "missed"] += 1
+    return counts
 
 
 def main() -> None:
-    warnings.simplefilter("ignore")
-    rng, outcomes = np.random.default_rng(0), Counter[str]()
-    editor = Editor(HUMAN.split(), lambda *_: [], rng)
-    for seed in range(KEYS):
-        wm, model = key(seed), Toy()
-        # As in real text, a few words are very common, and so a wrong identity can match several pairs at one stroke.
-        model.tokens = torch.as_tensor(words(key())[(rng.zipf(1.15, model.tokens.shape) - 1) % 5000])
-        identities = rng.integers(2**32, size=TEXTS).tolist()
-        options = {"model": model, "tokens_per_step": 4, "repeat_penalty": 0, "seed": seed * TEXTS}
-        for result in wm.generate(["This"] * TEXTS, identities, **options):
-            for _ in range(EDITS):
-                edit = rng.choice([editor.deletion, editor.insertion, editor.substitution])
-                edited = editor.truncation(edit(result.text.split(), rng.uniform(0, 0.35)), rng.uniform(0, 0.6))
-                found = wm.detect(" ".join(edited))
-                wrong = set(found.identities) - {result.identity}
-                outcomes["wrong" if wrong else "right" if found.identities else "uncertain" if found else "missed"] += 1
-    say(
-        f"{outcomes.total():,} texts: "
-        + ", ".join(f"{outcomes[n]:,} {n}" for n in ("right", "wrong", "uncertain", "missed"))
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--answers", type=Path, default=Path("runs/chat/32 bits.jsonl"), help="from benchmarks.chat")
+    parser.add_argument("--reads", type=int, default=2000, help="for each row")
+    options = parser.parse_args()
+    keys = {f"synthetic, {colors} colors": key(colors=colors) for colors in (8, 16)}
+    sources = {name: (wm, synthetic(wm, np.random.default_rng(1))) for name, wm in keys.items()}
+    if options.answers.exists():
+        rows = map(json.loads, options.answers.read_text().splitlines())
+        sources["SmolLM2's answers"] = key(0, CHAT), ((row["identity"], row["tokens"]) for row in rows)
+    for name, (wm, written) in sources.items():
+        texts = list(measured(wm, written))
+        cases = CASES | TWINS if name in keys and len(texts) == AUTHORS else CASES
+        counts = {case: outcomes(wm, texts, case, options.reads) for case in cases}
+        columns = ("right", "wrong", "uncertain", "missed")
+        say_table(name, [{"text": case} | {each: counts[case][each] for each in columns} for case in cases])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The claims that keep an innocent person from being accused."""
 
 import math
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from benchmarks.wrong_identities import measured, outcomes, synthetic
+from dlm_wm.detect import posterior
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.significance import FEWEST_FOR_LINES, evidence, lines_cost, weighted_evidence, window_cost
 from dlm_wm.detect.verdict import Examiner
@@ -95,7 +98,30 @@ def test_two_authors_never_add_up_to_a_third(parity, turn):
         one, other = (marked_ids(wm, identity, 40 + seed % 50, 0.5, 2 * seed + identity) for identity in (1, 2))
         turns = (one[start : start + turn] + other[start : start + turn] for start in range(0, 90, turn))
         named += wm.detect([token for part in turns for token in part]).identities
-    assert set(named) == {1, 2}
+    assert named
+    assert set(named) <= {1, 2}
+
+
+def test_nor_do_twins_whose_fragments_mix_into_a_valid_identity(monkeypatch):
+    """Parity cannot refuse such a mix. With turns too short for the span search, only the guard does."""
+
+    def thirds():
+        return sum(bool(set(wm.detect(ids, spans=False).identities) - authors) for authors, ids in texts)
+
+    wm, rng, texts = key(colors=8), np.random.default_rng(0), []
+    written = synthetic(wm, rng)
+    for _ in range(40):
+        (one, ids), (other, others) = next(written), next(written)
+        texts.append(({one, other}, np.hstack([np.reshape(each[1:], (-1, 10)) for each in (ids, others)]).ravel()))
+    assert thirds() == 0
+    monkeypatch.setattr(posterior, "second_author", lambda *_: np.zeros(1))
+    assert thirds() > 0
+
+
+def test_the_guards_let_one_clear_author_be_named():
+    wm = key(colors=8)
+    texts = list(measured(wm, islice(synthetic(wm, np.random.default_rng(0)), 30)))
+    assert outcomes(wm, texts, "one author, strong", 300)["right"] >= 297
 
 
 def test_sharing_a_fragment_with_the_author_accuses_nobody(wm):

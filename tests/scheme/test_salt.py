@@ -7,8 +7,9 @@ import pytest
 from scipy import stats
 
 from dlm_wm import WatermarkError
-from dlm_wm.scheme.identity import salt_of
-from tests.synthetic import CHAT, ROBERTA, human_words, key, marked_ids, marked_text
+from dlm_wm.scheme.identity import salt_of, to_fragments
+from tests.forger import successors, walk
+from tests.synthetic import CHAT, ROBERTA, human_words, key, marked_ids, marked_text, words
 
 
 @pytest.mark.parametrize("salt", [0, 1, 255])
@@ -69,3 +70,21 @@ def test_a_salt_that_cannot_work_is_refused(layout):
 def test_a_new_keys_colors_follow_from_the_model():
     assert key(model=CHAT).key.layout.colors == 8 < key(model=ROBERTA, colors=None).key.layout.colors
     assert key(model=CHAT, colors=4).key.layout.colors == 4
+
+
+@pytest.mark.parametrize(("salt_bits", "least", "most"), [(0, 18, 20), (8, 0, 0)])
+def test_a_forger_who_counts_pairs_names_the_victim_only_without_a_salt(salt_bits, least, most):
+    wm, rng = key(colors=4, salt_bits=salt_bits), np.random.default_rng(0)
+    pool = words(wm)[:150]  # so few words that pairs recur from text to text, as common ones do
+    points, colors = (each(wm.fingerprint.classes(pool)) for each in (wm.fingerprint.points, wm.fingerprint.colors))
+
+    def text(prompt):
+        demands = points.demands(to_fragments(wm.key, [9], [salt_of(wm.key, 9, np.array([prompt]))])[0])
+        places = [prompt]
+        while len(places) < 100:
+            places.append(rng.choice(np.flatnonzero(colors == demands[places[-1]])))
+        return pool[places].tolist()
+
+    texts = [text(prompt) for prompt in range(20)]
+    assert all(wm.detect(each).identity == 9 for each in texts)
+    assert least <= sum(9 in wm.detect(walk(successors(texts), 150, rng)).identities for _ in range(20)) <= most

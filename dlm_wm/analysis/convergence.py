@@ -21,7 +21,7 @@ def sliding_iterations(tokens: int, confidence: float) -> int:
 
 def simulate(policy: str, tokens: int, epsilon: float = EPSILON, trials: int = 4000, seed: int = 0) -> np.ndarray:
     """(iterations, trials): the tokens still uncommitted after each iteration. Token 0 is given."""
-    check_choice("policy", policy, tuple(POLICIES))
+    check_choice("policy", policy, tuple(name for name, each in POLICIES.items() if not each.revisits))
     check_integer("tokens", tokens, 2)
     check_integer("trials", trials, 1)
     check_number("epsilon", epsilon, 0.01, 1)

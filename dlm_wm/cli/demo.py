@@ -16,6 +16,8 @@ from dlm_wm.watermark import Watermark
 PROMPT = (
     'Asked why she had stayed in the village for so long, the old teacher smiled and said: "I have always believed that'
 )
+CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
+QUESTION = "Explain in detail how a city can prepare for a flood."
 IDENTITY = 0xC0FFEE
 LENGTH = 144
 EVERY = 8  # the edit deletes every eighth word
@@ -24,12 +26,15 @@ EVERY = 8  # the edit deletes every eighth word
 def demo(
     seed: Annotated[int, Option(help="Another seed gives another key and text.")] = 0, json: o.Json = False
 ) -> None:
-    """Mark a text with RoBERTa under a throwaway key, edit it, and read the identity back."""
+    """Mark a diffusion text and a greedy chat answer under throwaway keys, and read the identity back."""
     from dlm_wm.compare.inputs import reference_paragraphs
 
     with progress("Writing with RoBERTa (the first run downloads 500 MB)") as update:
         wm = Watermark.create(o.DEFAULT_MODEL, secret=throwaway_secret(seed))
         marked = wm.generate(PROMPT, IDENTITY, length=LENGTH, seed=seed, on_progress=update).text
+    with progress("Answering with SmolLM2 (the first run downloads 270 MB)") as update:
+        chat = Watermark.create(CHAT_MODEL, secret=throwaway_secret(seed))
+        answer = chat.generate(QUESTION, IDENTITY, temperature=0, on_progress=update).text
     words = [word for place, word in enumerate(marked.split(), 1) if place % EVERY]
     edited = " ".join(words[len(words) // 2 :] + words[: len(words) // 2]).lower()
     human = next(paragraph for paragraph in reference_paragraphs() if len(paragraph) > 500)
@@ -38,8 +43,9 @@ def demo(
         "marked": (f"{opening}\n{PROMPT}", marked),
         "edited": (f"2. The same text with every {EVERY}th word deleted, its halves swapped, in lower case.", edited),
         "human": ("3. A paragraph that people wrote, from Python's reference manual.", human),
+        "chat": (f"4. SmolLM2, a small chat model, answers at temperature 0, with the same mark.\n{QUESTION}", answer),
     }
-    found = {name: wm.detect(text) for name, (_, text) in steps.items()}
+    found = {name: (chat if name == "chat" else wm).detect(text) for name, (_, text) in steps.items()}
     for name, (title, text) in steps.items():
         if json:
             say_json({"source": name, "text": text} | found[name].to_dict())
@@ -47,7 +53,7 @@ def demo(
             say(f"{title}\n")
             _show(text, found[name])
             say(f"\n=> {found[name].summary}\n")
-    raise Exit(0 if found["marked"].identity == IDENTITY else 1)
+    raise Exit(0 if found["marked"].identity == found["chat"].identity == IDENTITY else 1)
 
 
 def _show(text: str, found: Detection) -> None:

@@ -8,6 +8,7 @@ from typer import Argument, Option
 from dlm_wm.cli import options as o
 from dlm_wm.cli.model_options import ChatOptions, DeviceMap, chat_options_from
 from dlm_wm.cli.terminal import note, progress, say, say_json
+from dlm_wm.embed.policies import POLICIES
 from dlm_wm.errors import WatermarkError
 from dlm_wm.files.lists import read_prompts
 from dlm_wm.scheme.identity import format_identity, parse_identity
@@ -17,12 +18,15 @@ from dlm_wm.watermark import Watermark
 def generate(
     key: Annotated[Path, Option(help="The key file.")],
     prompt: Annotated[str | None, Argument(help="The text to go on from.")] = None,
-    prompts: Annotated[Path | None, Option(help="One prompt a line, or JSON Lines with a text field.")] = None,
+    prompts: o.Prompts = None,
     identity: Annotated[str | None, Option(help="The identity to embed, such as 0xC0FFEE.")] = None,
     user: Annotated[str | None, Option(help="Derive the identity from this name and the key.")] = None,
-    policy: Annotated[str | None, Option(help="none, basic, refined, sliding or hybrid.")] = None,
+    policy: Annotated[str | None, Option(help=f"One of {', '.join(POLICIES)}.")] = None,
     strength: o.Strength = None,
     pace: o.Pace = None,
+    floor: o.Floor = None,
+    protect: o.Protect = True,
+    salt: Annotated[int | None, Option(help="The text's salt. It follows from the prompt unless given.")] = None,
     patience: o.Patience = None,
     budget: o.Budget = None,
     length: o.Length = None,
@@ -49,10 +53,12 @@ def generate(
     """Write text that carries an identity."""
     if (prompt is None) == (prompts is None):
         raise WatermarkError("Give either a prompt or --prompts FILE.")
-    if (identity is None) == (user is None):
-        raise WatermarkError("Give either --identity or --user, to say whose text this is.")
     wm = Watermark.load(key, tokenizer)
-    number = parse_identity(identity, wm.key.layout.bits) if user is None else wm.identity_of(user)
+    bits = wm.key.layout.bits
+    if (identity is None) == (user is None) and (bits or user is not None):
+        raise WatermarkError("Give either --identity or --user, to say whose text this is.")
+    number = parse_identity(identity, bits) if user is None else wm.identity_of(user)
+    carried = f"Identity {number:#x}" if bits else "The mark"
     with progress("Writing") as update:
         results = wm.stream(
             [prompt or ""] if prompts is None else read_prompts(prompts),
@@ -60,6 +66,9 @@ def generate(
             policy,
             strength=strength,
             pace=pace,
+            floor=floor,
+            protect=protect,
+            salt=salt,
             patience=patience,
             budget=budget,
             length=length,
@@ -85,7 +94,7 @@ def generate(
         for result in results:
             if json:
                 fields = {name: getattr(result, name) for name in ("text", "identity", "verified", "forward_passes")}
-                say_json(fields | {"identity": format_identity(number)})
+                say_json(fields | {"identity": format_identity(result.identity)})
             else:
                 say(result.text)
-                note(f"Identity {number:#x} {'reads' if result.verified else 'does NOT read'} back from this text.")
+                note(f"{carried} {'reads' if result.verified else 'does NOT read'} back from this text.")

@@ -23,6 +23,15 @@ Context = Annotated[int, Option(help="Tokens hashed before each token: 1, or 2 t
 
 Strength = Annotated[float | None, Option(help="A fixed strength for the bias, instead of --pace. 0 is off.")]
 Pace = Annotated[float | None, Option(help="Bits of evidence a token to aim for. Lower costs the text less.")]
+Floor = Annotated[
+    float | None, Option(help="Lift no token below this share of the best one's probability: 0.02 unless given.")
+]
+Protect = Annotated[
+    bool, Option(help="Leave code, numbers, copied text and an answer's opening as the model has them.")
+]
+Prompts = Annotated[
+    Path | None, Option(help="One prompt a line, or a table or JSON Lines with a text or prompt field.")
+]
 Patience = Annotated[int | None, Option(help="Setbacks after which a position accepts what comes.")]
 Budget = Annotated[float | None, Option(help="Extra steps for a policy, as a share of the schedule's own.")]
 Length = Annotated[int | None, Option(help="Tokens to write: 128 unless given.")]

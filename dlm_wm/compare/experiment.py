@@ -1,4 +1,4 @@
-"""Writing and measuring one text for each arm and prompt. An arm is a policy at a strength."""
+"""Writing and measuring one text for each arm and prompt. An arm is a policy at a pace."""
 
 import time
 import warnings
@@ -12,7 +12,7 @@ from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
 from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.pacing import AMPLE
-from dlm_wm.embed.policies import State
+from dlm_wm.embed.policies import POLICIES, State
 from dlm_wm.embed.run import Step
 from dlm_wm.errors import WatermarkWarning
 from dlm_wm.files.journal import Journal
@@ -20,17 +20,23 @@ from dlm_wm.scheme.identity import format_identity
 from dlm_wm.watermark import Watermark
 
 Row = dict[str, Any]
-UNMARKED, BIAS_ALONE, WEAK, STRONG = "unmarked", "none", "none, weak", "none, strong"
-_RUNGS = {WEAK: 0.6, STRONG: 1.5}  # times the pace, or the fixed strength
+UNMARKED, BIAS_ALONE = "unmarked", "none"
+_RUNGS = (0.6, 1, 1.5)  # times the pace, or the fixed strength
+
+
+def ladder_of(policy: str) -> tuple[str, str, str]:
+    return f"{policy}, weak", policy, f"{policy}, strong"
 
 
 def arms_for(policies: list[str], marking: dict[str, Any], ladder: bool) -> dict[str, dict[str, Any]]:
-    """The bias alone at three strengths gives the price of evidence, which puts the policies at equal cost."""
-    arms = {UNMARKED: {"policy": "none", "strength": 0}} | {name: marking | {"policy": name} for name in policies}
+    """Each policy at three paces gives the price of evidence, which puts the policies at equal cost."""
     usual = Marking.of("none", marking)
     dial, setting = ("pace", usual.pace or AMPLE) if usual.strength is None else ("strength", usual.strength)
-    if ladder and BIAS_ALONE in arms:
-        arms |= {name: arms[BIAS_ALONE] | {dial: setting * factor} for name, factor in _RUNGS.items()}
+    arms: dict[str, dict[str, Any]] = {UNMARKED: {"policy": "none", "strength": 0}}
+    for policy in policies:
+        for name, factor in zip(ladder_of(policy), _RUNGS, strict=True):
+            if ladder or name == policy:
+                arms[name] = marking | {"policy": policy} | ({} if name == policy else {dial: setting * factor})
     return arms
 
 
@@ -44,8 +50,8 @@ class Experiment:
     batch_size: int = 8
     options: dict[str, Any] = field(default_factory=dict)  # for Watermark.stream
 
-    def identity(self, index: int) -> int:
-        return self.wm.identity_of(f"prompt {index}")
+    def identity(self, index: int) -> int | None:
+        return self.wm.identity_of(f"prompt {index}") if self.wm.key.layout.bits else None
 
     def check(self, rewriters: list[str]) -> None:
         """Load every model and check every prompt now, not after an hour's work."""
@@ -80,11 +86,11 @@ class Experiment:
             "distinct_bigrams": judges.distinct_bigrams(text),
         }
 
-    def outcome(self, text: str, identity: int) -> str:
+    def outcome(self, text: str, identity: int | None) -> str:
         found = self.wm.detect(text)
         if set(found.identities) - {identity}:
             return "wrong"
-        return "exact" if found.identity == identity else "uncertain" if found.watermarked else "missed"
+        return "missed" if not found.watermarked else "exact" if found.identity == identity else "uncertain"
 
     def _rows(
         self, arm: str, settings: dict[str, Any], indices: list[int], advance: Callable[[float], None]
@@ -107,7 +113,7 @@ class Experiment:
             text, identity = result.text, result.identity
             known = self.wm.detect(text, identity=identity, spans=False, fpr=0.5)
             editor = Editor(self.human, judges.alternatives, np.random.default_rng([self.seed, index]))
-            edited = {} if arm == UNMARKED else editor.all_edits(text)
+            edited = editor.all_edits(text) if arm in POLICIES else {}
             own = [step for step in steps if (step.committed | step.refused)[place].any()]
             yield {
                 "arm": arm,
@@ -118,6 +124,7 @@ class Experiment:
                 "outcome": self.outcome(text, identity),
                 "evidence": known.evidence,
                 "holding": known.matches / max(known.pairs, 1),
+                "regret": float(np.mean(result.regrets)) if result.regrets else None,
                 "forward_passes": result.forward_passes,
                 "seconds": seconds,
                 **self.quality(index, text),

@@ -1,5 +1,6 @@
 """The figures of a comparison."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ from matplotlib.patches import Patch
 
 from dlm_wm.analysis.convergence import EPSILON, simulate
 from dlm_wm.compare.edits import RATES
-from dlm_wm.compare.experiment import BIAS_ALONE, STRONG, UNMARKED, WEAK
-from dlm_wm.compare.statistics import Results, mean
+from dlm_wm.compare.experiment import ladder_of
+from dlm_wm.compare.statistics import Estimate, Results, mean
 from dlm_wm.embed.policies import POLICIES
 
-_COLORS = dict(zip(POLICIES, ("#222222", "#E69F00", "#0072B2", "#CC79A7", "#009E73"), strict=True))
-_MARKERS = dict(zip(POLICIES, "osD^v", strict=True))
+_COLORS = dict(zip(POLICIES, ("#222222", "#E69F00", "#0072B2", "#CC79A7", "#009E73", "#D55E00"), strict=True))
+_MARKERS = dict(zip(POLICIES, "osD^vP", strict=True))
 _CELLS = {
     ".": ("masked", "#f1f1f1"),
     "f": ("left pair does not hold", "#b9bec6"),
@@ -31,15 +32,23 @@ def _style(arm: str) -> dict[str, Any]:
 
 
 def evidence_against_cost(results: Results) -> Figure:
+    return _evidence_against(results, lambda arm: mean(results.costs(arm)), "log-perplexity over unmarked text (nats)")
+
+
+def evidence_against_passes(results: Results) -> Figure:
+    return _evidence_against(results, results.passes, "forward passes, relative to unmarked text")
+
+
+def _evidence_against(results: Results, measure: Callable[[str], Estimate], label: str) -> Figure:
+    """A line for each policy, through its paces."""
     figure = Figure((7, 4.2), layout="constrained")
     axes = figure.subplots()
-    points = {arm: (mean(results.costs(arm)), mean(results.column(arm, "evidence"))) for arm in results.arms}
-    curve = [points[arm] for arm in (UNMARKED, WEAK, BIAS_ALONE, STRONG) if arm in points]
-    axes.plot(*([point[i].value for point in curve] for i in (0, 1)), ".--", color="gray", label="none, by strength")
-    for arm in results.policies:
-        cost, bits = points[arm]
-        axes.errorbar(cost.value, bits.value, bits.high - bits.value, cost.high - cost.value, lw=1, **_style(arm))
-    axes.set(xlabel="log-perplexity over unmarked text (nats)", ylabel="evidence (bits)")
+    for policy in results.policies:
+        arms = [arm for arm in ladder_of(policy) if arm in results.arms]
+        x, _, right = np.array([measure(arm) for arm in arms]).T
+        y, _, top = np.array([mean(results.column(arm, "evidence")) for arm in arms]).T
+        axes.errorbar(x, y, top - y, right - x, elinewidth=0.6, **_style(policy))
+    axes.set(xlabel=label, ylabel="evidence (bits)")
     axes.legend()
     return figure
 
@@ -76,8 +85,9 @@ def convergence(results: Results, length: int) -> Figure:
         curves = [row["filled"] or [0] for row in results.of(arm)]
         padded = [curve + curve[-1:] * (max(map(len, curves)) - len(curve)) for curve in curves]
         measured.plot([0, *np.mean(padded, axis=0) / length], color=_COLORS[arm], label=arm)
-        remaining = simulate(arm, length + 1, trials=200).mean(axis=1)
-        predicted.plot([0, *(1 - remaining / length)], color=_COLORS[arm])
+        if not POLICIES[arm].revisits:  # the paper's model has no candidates
+            remaining = simulate(arm, length + 1, trials=200).mean(axis=1)
+            predicted.plot([0, *(1 - remaining / length)], color=_COLORS[arm])
     measured.set(title="measured: the scheduler offers a few tokens a step", xlabel="step", ylabel="share committed")
     predicted.set(title=f"the paper's model: all at once, ε = {EPSILON}", xlabel="iteration")
     predicted.set_xscale("symlog", linthresh=1)

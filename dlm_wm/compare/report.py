@@ -14,11 +14,10 @@ from dlm_wm.files.pages import write_page
 Table = list[dict[str, str]]
 
 
-def tables(results: Results, rewrites: list[Row]) -> dict[str, Table]:
+def tables(results: Results, rewrites: list[Row], answers: list[Row]) -> dict[str, Table]:
     def measure(arm: str, name: str, style: str, most: float = np.inf) -> str:
         return mean(results.column(arm, name)).within(0, most).show(style)
 
-    marked = [arm for arm in results.arms if arm != UNMARKED]
     found = {
         "Mark": [
             {
@@ -27,7 +26,6 @@ def tables(results: Results, rewrites: list[Row]) -> dict[str, Table]:
                 "wrong": str(results.wrong(arm)),
                 "evidence, bits": measure(arm, "evidence", ".0f"),
                 "pairs that hold": measure(arm, "holding", ".0%", 1),
-                "bits gained at equal cost": results.gain_at_equal_cost(arm).show("+.0f"),
             }
             for arm in results.arms
         ],
@@ -35,7 +33,8 @@ def tables(results: Results, rewrites: list[Row]) -> dict[str, Table]:
             {
                 "arm": arm,
                 "log-perplexity": measure(arm, "log_perplexity", ".2f"),
-                "over unmarked": mean(results.costs(arm)).show("+.2f") if arm in marked else "–",
+                "over unmarked": mean(results.costs(arm)).show("+.2f") if arm != UNMARKED else "–",
+                "regret": measure(arm, "regret", ".2f"),
                 "distinct bigrams": measure(arm, "distinct_bigrams", ".2f", 1),
                 "forward passes": results.passes(arm).show(".2f"),
                 "seconds a text": measure(arm, "seconds", ".1f"),
@@ -44,9 +43,20 @@ def tables(results: Results, rewrites: list[Row]) -> dict[str, Table]:
         ],
         "Exact identity after edits": [
             {"edit and rate": edit} | {arm: results.exact(arm, edit).show(".0%") for arm in results.policies}
-            for edit in results.of(marked[0])[0]["edits"]
+            for edit in results.of(results.policies[0])[0]["edits"]
         ],
     }
+    if any(results.ratio(policy).known for policy in results.policies):
+        found["At equal cost"] = [
+            {
+                "policy": policy,
+                "evidence, times that of none": results.ratio(policy).show(".2f"),
+                "cannot be ranked against": ", ".join(results.unranked(policy)) or "–",
+            }
+            for policy in results.policies
+        ]
+    if answers:
+        found["Right answers that stay right"] = _kept_right(answers, results.policies)
     for rewriter in dict.fromkeys(row["rewriter"] for row in rewrites):
         own = [row for row in rewrites if row["rewriter"] == rewriter]
         found.setdefault(f"Rewriting the texts of {results.policies[0]}", []).append(
@@ -60,9 +70,21 @@ def tables(results: Results, rewrites: list[Row]) -> dict[str, Table]:
     return found
 
 
-def write_report(folder: Path, results: Results, rewrites: list[Row], length: int, settings: dict[str, Any]) -> Path:
+def _kept_right(answers: list[Row], policies: list[str]) -> Table:
+    def right(arm: str, kind: str) -> str:
+        flags = [row["right"] for row in answers if row["arm"] == arm and kind in (row["kind"], "all")]
+        return f"{sum(flags)} of {len(flags)}"
+
+    kinds = [*dict.fromkeys(row["kind"] for row in answers), "all"]
+    return [{"task": kind} | {arm: right(arm, kind) for arm in (UNMARKED, *policies)} for kind in kinds]
+
+
+def write_report(
+    folder: Path, results: Results, tables: dict[str, Table], length: int, settings: dict[str, Any]
+) -> Path:
     figures = {
         "Evidence against quality cost": plots.evidence_against_cost(results),
+        "Evidence against forward passes": plots.evidence_against_passes(results),
         "Recovery against length": plots.recovery_against_length(results, length),
         "Recovery against edit rate": plots.recovery_against_edits(results),
     }
@@ -77,7 +99,5 @@ def write_report(folder: Path, results: Results, rewrites: list[Row], length: in
         figure.savefig(path, dpi=110)
         images[title] = base64.b64encode(path.read_bytes()).decode()
     page = folder / "report.html"
-    write_page(
-        page, "comparison.html", results=results, tables=tables(results, rewrites), images=images, settings=settings
-    )
+    write_page(page, "comparison.html", results=results, tables=tables, images=images, settings=settings)
     return page

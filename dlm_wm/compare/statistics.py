@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from dlm_wm.compare.experiment import BIAS_ALONE, STRONG, UNMARKED, WEAK, Row
+from dlm_wm.compare.experiment import BIAS_ALONE, UNMARKED, Row, ladder_of
 from dlm_wm.embed.policies import POLICIES
 
-MOST_PASSES = 1.5  # over unmarked text, for a policy to be recommended
+MOST_PASSES = 1.25  # over unmarked text, for a policy to be recommended
+FEWEST_PROMPTS = 8  # with fewer, a bootstrap's interval is far too narrow
 _RESAMPLES = 2000
 
 
@@ -18,8 +19,12 @@ class Estimate(NamedTuple):
     low: float
     high: float
 
+    @property
+    def known(self) -> bool:
+        return not np.isnan(self.value)
+
     def show(self, style: str) -> str:
-        if np.isnan(self.value):
+        if not self.known:
             return "–"
         interval = "" if np.isnan(self.low) else f" [{self.low:{style}}, {self.high:{style}}]"
         return f"{self.value:{style}}{interval}"
@@ -81,39 +86,51 @@ class Results:
     def passes(self, arm: str) -> Estimate:
         return mean(self.column(arm, "forward_passes") / self.column(UNMARKED, "forward_passes").mean())
 
-    def gain_at_equal_cost(self, arm: str) -> Estimate:
-        """Bits of evidence over the bias alone, had that been turned up or down to cost as much as this arm."""
-        if WEAK not in self.arms or arm == BIAS_ALONE or arm not in POLICIES:
+    def ratio(self, policy: str, other: str = BIAS_ALONE) -> Estimate:
+        """A policy's evidence over another's at equal cost, from three paces of each. The bootstrap is by prompt."""
+        ladders = ladder_of(policy), ladder_of(other)
+        if policy == other or not {*ladders[0], *ladders[1]} <= set(self.arms):
             return UNKNOWN
-        names = (arm, BIAS_ALONE, WEAK, STRONG)
-        table = np.array([[self.column(name, "evidence"), self.costs(name)] for name in names])
-        table = table[..., ~np.isnan(table).any(axis=(0, 1))]
+        table = np.array([[[self.column(arm, "evidence"), self.costs(arm)] for arm in each] for each in ladders])
+        table = table[..., ~np.isnan(table).any(axis=(0, 1, 2))]
         count = table.shape[-1]
-        if count < 3:
+        if count < FEWEST_PROMPTS:
             return UNKNOWN
         draws = np.vstack([np.arange(count), np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))])
-        (bits, cost), (usual_bits, usual_cost), weak, strong = table[..., draws].mean(axis=-1)
+        bits, cost = table[..., draws].mean(axis=-1).transpose(2, 0, 1, 3)  # each (policy, pace, draw)
         # Evidence gets dearer as it grows, so its price is at least the average so far.
-        slope, average = (
-            (strong[1] - weak[1]) / np.maximum(strong[0] - weak[0], 1),
-            strong[1] / np.maximum(strong[0], 1),
-        )
-        gains = bits - usual_bits - (cost - usual_cost) / np.maximum(np.maximum(slope, average), 1e-3)
-        return Estimate(float(gains[0]), *np.quantile(gains[1:], [0.025, 0.975]).tolist())
+        (weak_bits, _, strong_bits), (weak_cost, _, strong_cost) = bits.mean(axis=0), cost.mean(axis=0)
+        slope = (strong_cost - weak_cost) / np.maximum(strong_bits - weak_bits, 1)
+        price = np.maximum(np.maximum(slope, strong_cost / np.maximum(strong_bits, 1)), 1e-3)
+        # Each goes half the way to the other's cost, so that swapping the two inverts the ratio.
+        moved = bits.mean(axis=1) + (cost.mean(axis=(0, 1)) - cost.mean(axis=1)) / price
+        ratios = np.divide(*np.maximum(moved, 1))
+        return Estimate(float(ratios[0]), *np.quantile(ratios[1:], [0.025, 0.975]).tolist())
+
+    def unranked(self, policy: str) -> list[str]:
+        """The policies that the data put neither above this one nor below it."""
+        ratios = {other: self.ratio(policy, other) for other in self.policies if other != policy}
+        return [other for other, ratio in ratios.items() if not (ratio.low > 1 or ratio.high < 1)]
 
     def recommendation(self) -> str:
-        gains = {arm: gain for arm in self.policies if not np.isnan((gain := self.gain_at_equal_cost(arm)).value)}
-        if not gains:
-            return "No recommendation: it takes 3 prompts, the policy none at three strengths, and another policy."
-        better = {arm: gain for arm, gain in gains.items() if gain.low > 0 and self.passes(arm).value <= MOST_PASSES}
-        best = max(better or gains, key=lambda arm: gains[arm].value)
-        figures = f"{gains[best].show('+.0f')} bits of evidence for {self.passes(best).value:.2f}× the forward passes"
+        ratios = {arm: ratio for arm in self.policies if (ratio := self.ratio(arm)).known}
+        if not ratios:
+            return f"No recommendation: it takes {FEWEST_PROMPTS} prompts, the ladder, the policy none and another."
+        better = {arm: each for arm, each in ratios.items() if each.low > 1 and self.passes(arm).value <= MOST_PASSES}
+        best = max(better or ratios, key=lambda arm: ratios[arm].value)
+        figures = (
+            f"{ratios[best].show('.2f')} times the evidence of none, for {self.passes(best).value:.2f}× the forward "
+            "passes"
+        )
+        chosen = best if better else BIAS_ALONE
         if better:
             advice = f"Use {best}. At equal quality cost it gives {figures}."
         else:
             advice = (
                 f"Use none. At equal quality cost, no policy was shown to beat the bias alone within {MOST_PASSES}× "
-                f"the forward passes. The best, {best}, gave {figures}; more prompts would narrow that interval."
+                f"the forward passes. The best, {best}, gave {figures}."
             )
-        exact = self.exact(best if better else BIAS_ALONE).value
+        if open_ := self.unranked(chosen):
+            advice += f" These data cannot rank {chosen} against {', '.join(open_)}; more prompts may."
+        exact = self.exact(chosen).value
         return advice + (f" Only {exact:.0%} of its texts were read: raise --length or --pace." if exact < 0.9 else "")

@@ -80,6 +80,20 @@ class Embedder:
         logits[index[:, None], tokens] = torch.where(movable, biased.to(logits.dtype), scores)
         return spared
 
+    def holding(
+        self,
+        tokens: torch.Tensor,
+        canvas: torch.Tensor,
+        written: torch.Tensor,
+        values: torch.Tensor,
+        rows: torch.Tensor,
+        columns: torch.Tensor,
+    ) -> torch.Tensor:
+        """How many new pairs would hold with each of the tokens (n, m) at canvas[rows, columns]."""
+        classes = tables_of(self.fingerprint, canvas.device).classes(tokens)
+        sides = _Sides(self, canvas, written, values, rows, columns, classes, canvas.new_zeros(len(canvas)).float())
+        return sides.held * ((classes >= 0) & (classes[:, :1] >= 0))
+
 
 class _Sides:
     """The pairs that each candidate (n, candidates) would take part in, and what they would earn."""

@@ -72,6 +72,7 @@ class Policy:
     rule: Callable[[np.ndarray, np.ndarray], Verdict]
     slides: bool = False  # the scheduler may only choose from `frontier`
     locks: bool = False  # `age` and `reopen` apply
+    revisits: bool = False  # it looks at the candidates, through Revisits
 
 
 POLICIES = {
@@ -80,4 +81,5 @@ POLICIES = {
     "refined": Policy(refined),
     "sliding": Policy(refined, slides=True),
     "hybrid": Policy(refined, locks=True),
+    "revisit": Policy(none, revisits=True),
 }

@@ -13,6 +13,7 @@ from dlm_wm.embed.constraints import Constraints
 from dlm_wm.embed.logits import above_floor, draw
 from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.policies import State
+from dlm_wm.embed.revisits import Revisits, place_in_run
 from dlm_wm.embed.tables import UNDECIDED, values_for
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
@@ -33,6 +34,14 @@ class Sides(NamedTuple):
     @property
     def holding(self) -> np.ndarray:
         return (self.left == State.HOLDS).astype(int) + (self.right == State.HOLDS)
+
+
+class _Positions(NamedTuple):
+    canvas: torch.Tensor
+    written: torch.Tensor
+    values: torch.Tensor
+    rows: torch.Tensor
+    columns: torch.Tensor
 
 
 @dataclass(frozen=True)
@@ -59,6 +68,8 @@ class Run:
         self._unfetched: tuple[np.ndarray, np.ndarray, torch.Tensor] | None = None
         self._setbacks = np.zeros((rows, 0), int)
         self._held_for = np.zeros((rows, 0), int)
+        revisits = self.policy.revisits and not marking.off
+        self._revisits = Revisits(rows, marking.floor, mask_id) if revisits else None
         self.commits, self.refusals, self.revocations = np.zeros((3, rows), int)
         self.step: Step | None = None
 
@@ -70,6 +81,8 @@ class Run:
                 np.pad(state, ((0, 0), (0, grown)))
                 for state in (self.written, self._spared, self._setbacks, self._held_for)
             )
+            if self._revisits:
+                self._revisits.grow(grown)
         self.written[:, :length] |= canvas == self.mask_id
         return self.written[:, :length]
 
@@ -105,7 +118,12 @@ class Run:
             # Drawing again until a pair holds would favor the tokens below the floor that happen to hold.
             again = index[torch.as_tensor(np.flatnonzero(retried), device=index.device)]
             logits[again] = above_floor(logits[again], self.marking.floor)
+        if self._revisits:
+            self._revisits.note_candidates(canvas, where, logits, index)
         self._unfetched = rows, columns, self._embed(canvas, where, logits, index, temperature)
+        if self._revisits and (due := where & self.due(canvas)).any():
+            own = logits[index[torch.as_tensor(due[where], device=index.device)]]
+            self._revisits.note_drawn(due, draw(own, temperature, own_uniforms(canvas, due))[0])
 
     def _embed(
         self,
@@ -115,10 +133,12 @@ class Run:
         index: torch.Tensor | None,
         temperature: float,
     ) -> torch.Tensor:
-        parts = (self._undecided(canvas), self.see(canvas), self.values(canvas), *np.nonzero(where))
-        canvas_, written, values, rows, columns = (torch.as_tensor(part, device=logits.device) for part in parts)
         threshold = _GREEDY_THRESHOLD if self.threshold is None and not temperature else self.threshold
-        return self._embedder(logits, canvas_, written, values, rows, columns, index, temperature, threshold)
+        return self._embedder(logits, *self._positions(canvas, where, logits.device), index, temperature, threshold)
+
+    def _positions(self, canvas: np.ndarray, where: np.ndarray, device: torch.device | None = None) -> _Positions:
+        parts = (self._undecided(canvas), self.see(canvas), self.values(canvas), *np.nonzero(where))
+        return _Positions(*(torch.as_tensor(part, device=device) for part in parts))
 
     def _undecided(self, canvas: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(np.where(canvas == self.mask_id, UNDECIDED, canvas), dtype=torch.long)
@@ -131,8 +151,15 @@ class Run:
         return self._spared[:, :length]
 
     def eligible(self, canvas: np.ndarray) -> np.ndarray:
-        masked = canvas == self.mask_id
+        masked = (canvas == self.mask_id) & ~self.due(canvas)
         return policies.frontier(masked) if self.policy.slides else masked
+
+    def due(self, canvas: np.ndarray) -> np.ndarray:
+        """The masks that `commit` fills by itself, so that they take none of the scheduler's turns."""
+        self.see(canvas)
+        if not self._revisits:
+            return np.zeros(canvas.shape, bool)
+        return self._revisits.due[:, : canvas.shape[1]] & (canvas == self.mask_id)
 
     def mend(
         self, canvas: np.ndarray, proposed: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float
@@ -144,12 +171,10 @@ class Run:
         fresh = where & (canvas == self.mask_id) & (proposed != self.mask_id)
         if self.marking.off or not (fresh[:, 1:] & fresh[:, :-1]).any():
             return proposed
-        counted = fresh.cumsum(axis=1)
-        place_in_run = counted - np.maximum.accumulate(np.where(fresh, 0, counted), axis=1)
         before = self.constraints(proposed)
         failing = (before.left == State.FAILS) | (before.right == State.FAILS)
         again = fresh & failing & ~self._protected(canvas.shape[1])
-        again &= place_in_run % (self.fingerprint.layout.context + 1) == 0
+        again &= place_in_run(fresh) % (self.fingerprint.layout.context + 1) == 0
 
         redrawn = np.where(again, self.mask_id, proposed)
         biased = above_floor(logits[torch.as_tensor(again[where])], self.marking.floor)
@@ -169,11 +194,12 @@ class Run:
         setbacks, held_for = self._setbacks[:, :length], self._held_for[:, :length]
         # A policy changes the order of writing and what is drawn, so it has no say where the bias has none.
         spared = self._protected(length) if self.marking.remasks else np.zeros_like(written)
+        proposed = self._revisits.refilled(proposed) if self._revisits else proposed
         offered = (canvas == self.mask_id) & (proposed != self.mask_id)
         state = self.constraints(proposed)
         verdict = self.policy.rule(state.left, state.right)
 
-        accepted = offered & verdict.commit & self.eligible(canvas)
+        accepted = offered & verdict.commit & (self.eligible(canvas) | self.due(canvas))
         committed = accepted | (offered & (final | spared | (setbacks >= self.marking.patience)))
         refused = offered & ~committed
         result = np.where(refused, self.mask_id, proposed)
@@ -185,6 +211,12 @@ class Run:
             policies.pointed_at(accepted & verdict.revoke_left, state.previous)
             | policies.pointed_at(accepted & verdict.revoke_right, state.following)
         )
+        if self._revisits:
+
+            def holding(where: np.ndarray, tokens: np.ndarray) -> np.ndarray:
+                return self._embedder.holding(torch.as_tensor(tokens), *self._positions(result, where)).numpy()
+
+            revoked = self._revisits.choose(result, movable, holding)
         result[revoked] = self.mask_id
         if (refused | revoked).any():
             state = self.constraints(result)

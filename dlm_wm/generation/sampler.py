@@ -59,7 +59,7 @@ class Sampler:
             extra = extra_steps(self._run.marking.budget, steps_before, steps)
             schedule = Schedule(steps, sampling.tokens_per_step, extra)
             steps_before += steps
-            while (self._canvas[:, block] == self._run.mask_id).any():
+            while self._unfinished(block):
                 self._step(block, schedule)
                 schedule.advance()
                 if on_step and self._run.step:
@@ -73,10 +73,18 @@ class Sampler:
         )
         return Sampled(tokens, self._passes, regrets)
 
+    def _unfinished(self, block: slice) -> bool:
+        """A revisited token can wait for the next block's first step, and then costs no step of its own."""
+        masked = self._canvas == self._run.mask_id
+        return bool(
+            (masked if block.stop == self._gap.stop else (masked & ~self._run.due(self._canvas))[:, block]).any()
+        )
+
     def _step(self, block: slice, schedule: Schedule) -> None:
         run, sampling, canvas = self._run, self._sampling, self._canvas
+        reach = slice(self._gap.start, block.stop) if run.policy.revisits else block
         masked = np.zeros(canvas.shape, bool)
-        masked[:, block] = canvas[:, block] == run.mask_id
+        masked[:, reach] = canvas[:, reach] == run.mask_id
         # The mask after the block is not filled yet, but its likely colors guide the block's last token.
         where = masked.copy()
         if self._lookahead and block.stop < self._gap.stop:
@@ -89,13 +97,12 @@ class Sampler:
         if sampling.remasking == "random":
             confidence[where] = self._uniforms(where)
 
-        proposed = np.where(schedule.choose(confidence, masked, run.eligible(canvas)), drawn, canvas)
-        proposed = run.mend(canvas, proposed, where, logits, sampling.temperature)
-        chosen = logits.gather(
-            1, torch.as_tensor(proposed[where].clip(0, logits.shape[1] - 1), device=logits.device)[:, None]
-        )
-        self._regrets[where] = (logits.amax(1) - chosen[:, 0]).cpu().numpy()  # a mask's is overwritten later
-        self._canvas = run.commit(canvas, proposed, block, schedule.final)
+        chosen = schedule.choose(confidence, masked & ~run.due(canvas), run.eligible(canvas))
+        proposed = run.mend(canvas, np.where(chosen, drawn, canvas), where, logits, sampling.temperature)
+        self._canvas = run.commit(canvas, proposed, reach, schedule.final)
+        tokens = torch.as_tensor(self._canvas[where].clip(0, logits.shape[1] - 1), device=logits.device)
+        regrets = logits.amax(1) - logits.gather(1, tokens[:, None])[:, 0]
+        self._regrets[where] = regrets.cpu().numpy()  # a mask's is overwritten later
 
     def _uniforms(self, where: np.ndarray) -> np.ndarray:
         """Each row has a generator of its own, so that its text does not depend on the rest of the batch."""

@@ -22,7 +22,7 @@ def in_folder(tmp_path, monkeypatch, wm):
 def test_demo(cli):
     run = cli("demo")
     assert run.code == 0
-    assert run.out.count("=> Watermarked: identity 0xc0ffee") == 2
+    assert run.out.count("=> Watermarked: identity 0xc0ffee") == 3
     assert run.out.count("=> Not found") == 1
 
 
@@ -34,6 +34,19 @@ def test_keygen_generate_detect(cli, tmp_path):
     assert [(row["identity"], row["verified"]) for row in run.rows] == [(ada, False)] * 2
     assert set(run.rows[0]) == {"text", "identity", "verified", "forward_passes"}
     assert "cannot be read back" in run.err
+
+
+def test_generate_takes_the_floor_the_salt_and_a_key_of_0_bits(cli):
+    key(model=GPT2, bits=0).save("presence.json")
+
+    def row(*options):
+        command = ["generate", "--key", "presence.json", "--temperature", 0, "--length", 8, "--json", PROMPT]
+        return cli(*command, *options).rows[0]
+
+    opening = row()
+    assert opening["identity"] is None
+    assert row("--no-protect", "--floor", 1) == opening
+    assert len({each["text"] for each in (opening, row("--no-protect"), row("--no-protect", "--salt", 1))}) == 3
 
 
 def test_detect_reads_what_generate_verified(cli, tmp_path):

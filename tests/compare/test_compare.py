@@ -5,23 +5,26 @@ import pytest
 
 from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
-from dlm_wm.compare.experiment import STRONG, UNMARKED, WEAK
+from dlm_wm.compare.experiment import UNMARKED, arms_for, ladder_of
 from dlm_wm.compare.statistics import Results, mean, share
 from tests.synthetic import GPT2, human_words
 
 
 def test_compare_saves_as_it_goes_resumes_and_reports(cli, tmp_path):
     (tmp_path / "prompts.txt").write_text("The <b>mayor</b> said\nDoctors say\n")
-    command = ["compare", "--out", tmp_path, "--prompts", tmp_path / "prompts.txt", "--length", 8]
+    command = ["compare", "--out", tmp_path, "--prompts", tmp_path / "prompts.txt", "--tasks", 1]
+    command += ["--policy", "revisit", "--bits", 0, "--tokens-per-step", 8, "--length", 8]
     run = cli(*command)
     assert run.code == 0
-    assert all(word in run.out for word in ("hybrid", "unmarked", "deletion 0.2", "recommendation"))
+    assert all(
+        word in run.out for word in ("revisit, weak", "regret", "deletion 0.2", "stay right", "No recommendation")
+    )
     page = (tmp_path / "report.html").read_text()
-    assert page.count("data:image/png") == 5
+    assert page.count("data:image/png") == 6
     assert "<b>mayor" not in page
 
     lines = (tmp_path / "rows.jsonl").read_text().splitlines(keepends=True)
-    assert len(lines) == 2 * 8
+    assert len(lines) == 2 * 4
     (tmp_path / "rows.jsonl").write_text("".join(lines[:-2]) + lines[-2][:30])
     assert cli(*command).code == 0
     again = (tmp_path / "rows.jsonl").read_text().splitlines(keepends=True)
@@ -60,17 +63,48 @@ def test_an_interval_stays_within_the_measure():
     assert mean(np.array([0.5])).within(0, 1).show(".1f") == "0.5"
 
 
-@pytest.mark.parametrize(
-    ("refined", "advice"),
-    [((200, 0.6, 1.2), "Use refined"), ((200, 1.4, 1.2), "Use none"), ((200, 0.6, 2), "Use none")],
-)
-def test_the_recommendation_compares_at_equal_cost(refined, advice):
-    rng = np.random.default_rng(0)
-    arms = {UNMARKED: (0, 0, 1), WEAK: (60, 0.3, 1), "none": (100, 0.5, 1), STRONG: (160, 0.8, 1), "refined": refined}
-    rows = [
-        {"arm": arm, "evidence": bits, "log_perplexity": cost + rng.normal() / 20, "forward_passes": passes}
-        | {"outcome": "exact"}
-        for _ in range(20)
-        for arm, (bits, cost, passes) in arms.items()
+def test_every_policy_is_swept():
+    arms = arms_for(["none", "basic"], {"pace": 0.5}, ladder=True)
+    assert [(arm["policy"], arm["pace"]) for arm in list(arms.values())[1:]] == [
+        (policy, pace) for policy in ("none", "basic") for pace in (0.3, 0.5, 0.75)
     ]
-    assert Results(rows).recommendation().startswith(advice)
+    assert list(arms_for(["none", "basic"], {}, ladder=False)) == [UNMARKED, "none", "basic"]
+
+
+def results(gain, dearer=1, passes=1, prompts=24, seed=0):
+    """None pays 0.01 nats a bit. Refined spends `dearer` times as much, for `gain` times the bits a nat."""
+    rng, arms = np.random.default_rng(seed), {UNMARKED: (0, 0, 1)}
+    for usual, other, cost in zip(ladder_of("none"), ladder_of("refined"), (0.3, 0.5, 0.8), strict=True):
+        arms |= {usual: (100 * cost, cost, 1), other: (100 * gain * dearer * cost, dearer * cost, passes)}
+    rows = [
+        {"arm": arm, "evidence": bits + rng.normal(0, 8), "log_perplexity": own + cost + rng.normal(0, 0.2)}
+        | {"outcome": "exact", "forward_passes": steps}
+        for own in rng.normal(3, 1, prompts)
+        for arm, (bits, cost, steps) in arms.items()
+    ]
+    return Results(rows)
+
+
+@pytest.mark.parametrize(
+    ("refined", "advice", "ranked"),
+    [
+        ({"gain": 1.6}, "Use refined", True),
+        ({"gain": 1.6, "passes": 1.3}, "Use none", True),
+        ({"gain": 0.6, "dearer": 2}, "Use none", True),
+        ({"gain": 1, "dearer": 1.5}, "Use none", False),
+    ],
+)
+def test_the_recommendation_compares_at_equal_cost(refined, advice, ranked):
+    said = results(**refined).recommendation()
+    assert (said.startswith(advice), "cannot rank" not in said) == (True, ranked)
+
+
+def test_equal_policies_are_seldom_ranked():
+    ratios = [results(1, dearer=1.3, seed=seed).ratio("refined") for seed in range(100)]
+    assert 0.88 <= np.mean([each.low < 1 < each.high for each in ratios]) < 1
+    assert np.mean([each.value for each in ratios]) == pytest.approx(1, abs=0.03)
+
+
+def test_a_ratio_inverts_and_needs_enough_prompts():
+    assert results(1.5).ratio("refined").value * results(1.5).ratio("none", "refined").value == pytest.approx(1)
+    assert results(1.5, prompts=7).recommendation().startswith("No recommendation")

@@ -9,7 +9,7 @@ from dlm_wm.embed.policies import LOCK_AFTER, POLICIES
 from dlm_wm.embed.run import Run
 from dlm_wm.scheme.identity import to_fragments
 from tests.loops import blank, with_hook
-from tests.synthetic import MASK, Toy, marked_ids, words
+from tests.synthetic import MASK, WIDTH, Toy, marked_ids, words
 
 OPEN, HOLDS, FAILS = State
 # left, right: what basic does, and what refined, sliding and hybrid do
@@ -31,7 +31,8 @@ RULES = {
 def test_each_row_of_each_rule(name, left, right):
     verdict = POLICIES[name].rule(np.array(left), np.array(right))
     done = " ".join(action for action, flag in verdict._asdict().items() if flag)
-    assert done == {"none": "commit", "basic": RULES[left, right][0]}.get(name, RULES[left, right][1])
+    basic, refined = RULES[left, right]
+    assert done == {"none": "commit", "revisit": "commit", "basic": basic}.get(name, refined)
 
 
 def test_sliding_chooses_beside_text_or_starts_at_the_edge():
@@ -121,6 +122,39 @@ def test_every_policy_ends_within_its_budget_where_the_model_allows_one_token(wm
     assert len(result.tokens) == 16
     assert MASK not in result.tokens
     assert result.forward_passes <= 16 * (1 + budget)
+
+
+def revisited(wm, gap, **marking):
+    """Eight tokens that hold, but for the fourth. The one that would hold there lies `gap` nats below it."""
+    scene, ids = Scene(wm, "revisit"), marked_ids(wm, 7, 9, rate=1)
+    scene.ids, offered = ids, list(ids)
+    offered[4] = scene.other(4, same_color=False, same_demand=False)
+    logits = torch.full((1, 9, WIDTH), -30.0)
+    logits[0, range(9), offered] = 0
+    logits[0, 4, ids[4]] = -gap
+    hook = wm.hook(7, "revisit", **{"salt": 0, "protect": False, "temperature": 0, "strength": 1} | marking)
+    canvas = blank(torch.tensor([ids[:1]]), 8)
+    hook.bias(canvas, logits)
+    canvas = hook.commit(canvas, torch.tensor([offered]))
+    return hook, canvas, logits, ids
+
+
+def test_revisit_takes_a_token_back_and_fills_its_place_without_the_scheduler(wm):
+    hook, canvas, logits, ids = revisited(wm, gap=3)
+    assert (canvas == MASK).nonzero().tolist() == [[0, 4]]
+    assert not hook.eligible(canvas).any()
+    hook.bias(canvas, logits)
+    assert hook.commit(canvas, canvas).tolist() == [ids]
+
+
+def test_revisit_leaves_a_token_when_no_better_one_is_above_the_floor(wm):
+    assert MASK not in revisited(wm, gap=5)[1]
+
+
+def test_revisit_does_not_ask_twice_between_the_same_neighbors(wm):
+    hook, canvas, logits, ids = revisited(wm, gap=3, strength=0.01, patience=9)
+    hook.bias(canvas, logits)
+    assert hook.commit(canvas, canvas)[0, 4] not in (MASK, ids[4])
 
 
 def test_the_hook_shows_both_sides_of_every_position(wm):

@@ -1,128 +1,97 @@
-"""Other watermarks on the prompts, seeds and judge of a finished `dlm-wm compare` on RoBERTa, and on GPT-2."""
+"""Other watermarks on the prompts, seeds, sampler and judge of a finished `dlm-wm compare` on RoBERTa."""
 
 import argparse
-from collections.abc import Callable
+import json
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-from transformers import WatermarkDetector, WatermarkingConfig
-
 from benchmarks import rivals
-from benchmarks.common import rows_of
+from benchmarks.common import Row
 from dlm_wm.cli.terminal import say_table
 from dlm_wm.compare import judges
-from dlm_wm.compare.statistics import mean
-from dlm_wm.detect.significance import evidence
+from dlm_wm.compare.experiment import ladder_of
+from dlm_wm.compare.statistics import Results, mean
 from dlm_wm.embed.marking import Marking
 from dlm_wm.files.journal import Journal
 from dlm_wm.generation import loops, writer
 from dlm_wm.generation.loading import Model, load_network, load_tokenizer
-from tests.synthetic import GPT2, MASK, ROBERTA, key
+from dlm_wm.scheme.profiles import Sampling
+from tests.synthetic import MASK, ROBERTA, key
 
-Row = dict[str, Any]
-# Two settings of a rival bracket the quality cost of our default, so that it can be read off at equal cost.
-RIVALS: dict[str, tuple[Any, tuple[float, ...]]] = {
-    "expectation bias": (rivals.Expectation, (4, 8)),
-    "MPAC": (rivals.Mpac, (3, 5)),
+BATCH = 16
+RIVALS = {
+    "expectation bias, 1/4 green": partial(rivals.Expectation, parts=4),
+    "expectation bias, 1/16 green": partial(rivals.Expectation, parts=16),
+    "MPAC": rivals.Mpac,
 }
 
 
-def scored(prompt: str, text: str, bits: float, exact: bool | None) -> Row:
-    quality = {"log_perplexity": judges.log_perplexity(GPT2, prompt, text)}
-    return quality | {"distinct_bigrams": judges.distinct_bigrams(text), "text": text, "evidence": bits, "exact": exact}
-
-
-def read_ours(model: str, text: str, identity: int) -> tuple[float, bool]:
-    wm = key(model=model)
-    return wm.detect(text, identity=identity, spans=False, fpr=0.5).evidence, wm.verify(text, identity)
-
-
-def on_roberta(rival: Any, delta: float, ours: list[Row]) -> list[Row]:
+def written(rival: Any, ours: list[Row], settings: Row) -> list[Row]:
     wm = key()
     model = Model(load_network(ROBERTA, wm.profile), load_tokenizer(ROBERTA, wm.profile), wm.profile)
-    job = loops.Job(model, wm.fingerprint, Marking(strength=1), wm.profile.sampling, MASK, lambda _: None)
+    sampling = Sampling(**{field.name: settings[field.name] for field in fields(Sampling)})
+    job = loops.Job(model, wm.fingerprint, Marking(strength=1), sampling, MASK, lambda _: None)
     prompts, identities = [row["prompt"] for row in ours], [int(row["identity"], 16) for row in ours]
-    batch = writer.prepare(job, prompts, [""] * len(ours), identities, [row["index"] for row in ours])
-    vocabulary, rows = wm.fingerprint.vocabulary, []
-    for row, tokens in zip(batch, loops.masked(job, batch, partial(rival, delta)).tokens, strict=True):
-        text = vocabulary.decode(tokens)
-        own = hasattr(rival, "read")
-        reading = rival.read(vocabulary.encode(text), row.identity) if own else read_ours(ROBERTA, text, row.identity)
-        rows.append(scored(str(row.prompt), text, *reading))
-    return rows
-
-
-def on_gpt2(ours: list[Row], delta: float | None = None, **marking: float) -> list[Row]:
-    """transformers' own watermark if `delta` is given, else ours."""
-    network, tokenizer = judges.load_judge(GPT2)
-    tokenizer.pad_token, tokenizer.padding_side = tokenizer.eos_token, "left"
-    prompts, identities = [row["prompt"] for row in ours], [int(row["identity"], 16) for row in ours]
-    config = WatermarkingConfig(greenlist_ratio=0.25, bias=delta) if delta else None
-    model = network if config else key(model=GPT2).wrap(network, identities, **marking)
-    options = {"min_new_tokens": 128, "max_new_tokens": 128, "top_k": 50, "pad_token_id": tokenizer.eos_token_id}
-    torch.manual_seed(0)
-    batch = tokenizer(prompts, return_tensors="pt", padding=True)
-    texts = tokenizer.batch_decode(
-        model.generate(**batch, do_sample=True, watermarking_config=config, **options)[:, -128:]
-    )
-
-    def read(text: str, identity: int) -> tuple[float, bool | None]:
-        if config is None:
-            return read_ours(GPT2, text, identity)
-        detector = WatermarkDetector(network.config, "cpu", config, ignore_repeated_ngrams=True)
-        found = detector(tokenizer(text, return_tensors="pt").input_ids, return_dict=True)
-        return evidence(int(found.num_green_tokens[0]), int(found.num_tokens_scored[0]), 1 / 4), None
-
-    return [scored(p, text, *read(text, who)) for p, text, who in zip(prompts, texts, identities, strict=True)]
-
-
-def summary(name: str, rows: list[Row], unmarked: list[Row]) -> Row:
-    def column(field: str, rows: list[Row] = rows) -> np.ndarray:
-        return np.array([row[field] for row in rows], float)
-
-    return {
-        "watermark": name,
-        "evidence": mean(column("evidence")).show(".0f"),
-        "exact": "–" if rows[0]["exact"] is None else f"{column('exact').mean():.0%}",
-        "nats over unmarked": mean(column("log_perplexity") - column("log_perplexity", unmarked)).show("+.2f"),
-        "distinct bigrams": f"{column('distinct_bigrams').mean():.2f}",
-    }
+    seeds = [settings["seed"] + row["index"] for row in ours]
+    batch = writer.prepare(job, prompts, [""] * len(ours), identities, seeds)
+    reader, vocabulary = rival(wm.fingerprint, [0], job.marking, MASK, 1), wm.fingerprint.vocabulary
+    texts = map(vocabulary.decode, loops.masked(job, batch, rival).tokens)
+    return [
+        {
+            "index": row["index"],
+            "text": text,
+            "evidence": reader.evidence(vocabulary.encode(text), identity),
+            "log_perplexity": judges.log_perplexity(settings["judge"], row["prompt"], text),
+            "distinct_bigrams": judges.distinct_bigrams(text),
+        }
+        for row, identity, text in zip(ours, identities, texts, strict=True)
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--run", type=Path, required=True, help="the --out of a comparison with the default settings")
-    parser.add_argument("--count", type=int, default=12)
-    parser.add_argument("--only", nargs="+", choices=["GPT-2", *RIVALS], default=["GPT-2", *RIVALS])
+    parser.add_argument("--run", type=Path, required=True, help="the --out of a comparison with its ladder")
+    parser.add_argument("--only", nargs="+", choices=RIVALS, default=list(RIVALS))
+    parser.add_argument("--deltas", type=float, nargs=3, default=[2, 2.7, 3.5], help="for each pair, around our cost")
     options = parser.parse_args()
-    ours, unmarked = (rows_of(options.run, arm)[: options.count] for arm in ("none", "unmarked"))
-    ours = [row | {"exact": row["outcome"] == "exact"} for row in ours]
+    settings = json.loads((options.run / "rows.jsonl.settings").read_text())
+    rows = sorted(map(json.loads, (options.run / "rows.jsonl").read_text().splitlines()), key=lambda row: row["index"])
+    ours = Results(rows).of("none")
 
-    with Journal(options.run / f"baselines-{options.count}.jsonl", {}) as journal:
-        done = {row["name"]: row["rows"] for row in journal}
+    with Journal(options.run / "baselines.jsonl", {}) as journal:
+        done = {(row["rival"], row["delta"], row["index"]): row for row in journal}
+        for name in options.only:
+            for arm, delta in zip(ladder_of(name), options.deltas, strict=True):
+                missing = [row for row in ours if (name, delta, row["index"]) not in done]
+                for start in range(0, len(missing), BATCH):
+                    new = written(partial(RIVALS[name], delta), missing[start : start + BATCH], settings)
+                    journal.append(new := [row | {"rival": name, "delta": delta} for row in new])
+                    done |= {(name, delta, row["index"]): row for row in new}
+                rows += [done[name, delta, row["index"]] | {"arm": arm} for row in ours]
 
-        def saved(name: str, run: Callable[[], list[Row]]) -> tuple[str, list[Row]]:
-            if name not in done:
-                done[name] = run()
-                journal.append([{"name": name, "rows": done[name]}])
-            return name, done[name]
-
-        if "GPT-2" in options.only:
-            _, plain = saved("GPT-2 unmarked", partial(on_gpt2, ours, strength=0))
-            arms = [
-                saved("dlm-wm, default", partial(on_gpt2, ours)),
-                saved("dlm-wm, strength 2", partial(on_gpt2, ours, strength=2)),
-            ]
-            arms += [saved(f"transformers, δ = {delta}", partial(on_gpt2, ours, delta)) for delta in (2, 4)]
-            say_table("GPT-2", [summary(*arm, plain) for arm in arms])
-        arms = [("dlm-wm, default", ours)]
-        for name, (rival, deltas) in RIVALS.items():
-            if name in options.only:
-                arms += [saved(f"{name}, δ = {delta}", partial(on_roberta, rival, delta, ours)) for delta in deltas]
-        say_table("RoBERTa", [summary(*arm, unmarked) for arm in arms])
+    results = Results(rows)
+    say_table(
+        "Weak, usual and strong",
+        [
+            {
+                "arm": arm,
+                "evidence": mean(results.column(arm, "evidence")).show(".1f"),
+                "nats over unmarked": mean(results.costs(arm)).show("+.2f"),
+                "distinct bigrams": f"{results.column(arm, 'distinct_bigrams').mean():.2f}",
+            }
+            for name in ("none", *options.only)
+            for arm in ladder_of(name)
+        ],
+    )
+    say_table(
+        "Our evidence over theirs, at equal cost",
+        [
+            {"policy": policy} | {name: results.ratio(policy, name).show(".2f") for name in options.only}
+            for policy in results.policies
+        ],
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Timing, and reading the inputs that several benchmarks share."""
 
-import json
 import statistics
 import warnings
 from collections.abc import Callable
@@ -22,7 +21,7 @@ def seconds(*functions: Callable[[], object], repeats: int = 9) -> list[float]:
 
 
 def written(wm: Watermark, prompts: list[str], path: Path, batch: int, user: str = "", **settings: Any) -> list[Row]:
-    """A text for each prompt, saved a batch at a time. Prompt i has seed i, and an identity of its own or the user's."""
+    """A text for each prompt, saved a batch at a time. Prompt i has seed i, and its own identity or the user's."""
     with Journal(path, settings | {"key": wm.key.id}) as journal, warnings.catch_warnings():
         warnings.simplefilter("ignore", WatermarkWarning)  # the benchmarks count the unread texts
         done = {row["prompt"]: row for row in journal}
@@ -39,9 +38,3 @@ def written(wm: Watermark, prompts: list[str], path: Path, batch: int, user: str
 
 def texts_of(path: Path) -> list[str]:
     return [document.text() for document in documents([str(path)])]
-
-
-def rows_of(folder: Path, arm: str) -> list[dict[str, Any]]:
-    """One arm of a finished `dlm-wm compare`."""
-    rows = map(json.loads, (folder / "rows.jsonl").read_text().splitlines())
-    return sorted((row for row in rows if row["arm"] == arm), key=lambda row: row["index"])

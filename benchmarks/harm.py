@@ -35,7 +35,12 @@ FUNCTIONS = [
     ("count_words(text)", "the number of words in the text", "count_words('a b c') == 3"),
     ("last(items)", "the last item of a list", "last([1, 2, 3]) == 3"),
 ]
-REQUESTS = ["Write a Python function {} that returns {}.", "In Python, define {}, which returns {}.", "I need a short Python function {}. It should return {}.", "Implement {} in Python so that it returns {}."]  # fmt: skip
+REQUESTS = [
+    "Write a Python function {} that returns {}.",
+    "In Python, define {}, which returns {}.",
+    "I need a short Python function {}. It should return {}.",
+    "Implement {} in Python so that it returns {}.",
+]
 
 
 def passes(test: str, answer: str) -> bool:

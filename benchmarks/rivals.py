@@ -12,7 +12,7 @@ TOP = 50
 DIGITS = 16
 
 
-def quarter(first: np.ndarray, second: np.ndarray | int, size: int = 4) -> np.ndarray:
+def part_of(first: np.ndarray, second: np.ndarray | int, size: int = 4) -> np.ndarray:
     """A pseudorandom part for each pair of ids (SplitMix64's mixer). It is a benchmark's hash, not a secret one."""
     x = (np.asarray(first, np.int64) << 24 | second).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
@@ -29,9 +29,16 @@ class Rival(Run):
         super().__init__(fingerprint, identities, *rest)
         self.delta = delta
 
+    def mend(self, canvas: np.ndarray, proposed: np.ndarray, *rest: Any) -> np.ndarray:
+        return proposed
+
 
 class Expectation(Rival):
     """Gloaguen et al., arXiv 2509.24368: a green list of pairs, rewarded in expectation over both neighbors."""
+
+    def __init__(self, *arguments: Any, parts: int) -> None:
+        super().__init__(*arguments)
+        self.parts = parts  # one of them is green
 
     def bias(self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float) -> torch.Tensor:
         scores, tokens = logits.topk(TOP)
@@ -51,14 +58,13 @@ class Expectation(Rival):
                     others, weights = canvas[row, place : place + 1], np.ones(1)
                 else:
                     continue
-                parts = quarter(others[:, None], own) if place < column else quarter(own, others[:, None])
-                shift += self.delta / 2 * (weights @ (parts == 0))
+                pairs = (others[:, None], own) if place < column else (own, others[:, None])
+                shift += self.delta * (weights @ (part_of(*pairs, self.parts) == 0))
         return logits.scatter_add(1, tokens, torch.as_tensor(shifts))
 
-    @staticmethod
-    def read(ids: list[int], identity: int) -> tuple[float, bool | None]:
-        green = quarter(*distinct_pairs(ids)) == 0
-        return evidence(green.sum(), len(green), 1 / 4), None
+    def evidence(self, ids: list[int], identity: int) -> float:
+        first, second = distinct_pairs(ids)
+        return evidence((part_of(first, second, self.parts) == 0).sum(), len(first), 1 / self.parts)
 
 
 class Mpac(Rival):
@@ -68,17 +74,13 @@ class Mpac(Rival):
         rows, columns = np.nonzero(where)
         previous, tokens = canvas[rows, columns - 1][:, None], logits.topk(TOP).indices
         digits = np.array(self.identities)[rows, None] >> 2 * self.place(previous) & 3
-        favored = (quarter(previous, tokens.numpy()) == digits) & (previous != self.mask_id)
+        favored = (part_of(previous, tokens.numpy()) == digits) & (previous != self.mask_id)
         return logits.scatter_add(1, tokens, torch.as_tensor(favored) * float(self.delta))
 
     @staticmethod
     def place(previous: np.ndarray) -> np.ndarray:
-        return quarter(previous, 2**24 - 1, DIGITS)
+        return part_of(previous, 2**24 - 1, DIGITS)
 
-    @classmethod
-    def read(cls, ids: list[int], identity: int) -> tuple[float, bool | None]:
-        """Any right majority counts as exact, with no test of significance. Ours must also pass one."""
+    def evidence(self, ids: list[int], identity: int) -> float:
         first, second = distinct_pairs(ids)
-        votes, digits = np.zeros((DIGITS, 4), int), identity >> 2 * np.arange(DIGITS) & 3
-        np.add.at(votes, (cls.place(first), quarter(first, second)), 1)
-        return evidence(votes[range(DIGITS), digits].sum(), len(first), 1 / 4), bool((votes.argmax(1) == digits).all())
+        return evidence((part_of(first, second) == identity >> 2 * self.place(first) & 3).sum(), len(first), 1 / 4)

@@ -19,6 +19,7 @@ from dlm_wm.files.encodings import decode
 ALGORITHM = "EdDSA"  # RFC 9864 calls it Ed25519, but every JOSE library knows this name
 TYPE = "dlm-wm-result"
 MAX_FILE_BYTES = 100_000_000
+_WEB = "http:", "https:"
 
 
 class Signer:
@@ -90,7 +91,8 @@ def read_bytes(path: Path, what: str) -> bytes:
         with open(sys.stdin.fileno() if str(path) == "-" else path, "rb", closefd=str(path) != "-") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
-        raise WatermarkError(f"Cannot read {what} in {path}: {first_line(error)}. Check the path.") from None
+        fix = "Nothing is fetched: save it, and give the file" if str(path).startswith(_WEB) else "Check the path"
+        raise WatermarkError(f"Cannot read {what} in {path}: {first_line(error)}. {fix}.") from None
     check_size(len(data), str(path), MAX_FILE_BYTES, "bytes")
     return data
 

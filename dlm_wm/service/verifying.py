@@ -12,6 +12,7 @@ from dlm_wm.service.content import text_hash
 from dlm_wm.service.signing import json_fault, read_bytes, read_keys, read_text, signed_claims
 
 _COMPACT = re.compile(r"eyJ[\w-]*\.[\w-]*\.[\w-]*")
+_QUOTED = 300  # characters
 _LAST_LINES = 4  # editors add and drop the empty lines that end a text
 
 
@@ -63,6 +64,9 @@ def _split(path: Path) -> tuple[str, dict[str, Any] | None]:
         plain = json.loads(text, object_pairs_hook=_once_each)
     except (ValueError, RecursionError) as error:
         plain, cause = None, json_fault(error)
+    if isinstance(plain, dict) and plain.keys() == {"error"}:  # curl -o saves one without a word
+        refusal = str(plain["error"])[:_QUOTED]
+        raise WatermarkError(f"{path} holds the service's refusal, and no result. It says: {refusal!r}")
     if not isinstance(plain, dict) or not isinstance(plain.get("jws"), str):
         raise WatermarkError(
             f"{path} is not one whole signed result{cause}. Give the JSON from /v1/detect, or its jws field."

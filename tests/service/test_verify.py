@@ -113,13 +113,20 @@ def test_a_file_name_stays_text_in_a_terminal(verify, service):
 
 
 def test_the_wrong_files_are_errors_not_verdicts(verify, wm, result):
-    for saved in ("", "[]", {"error": "busy"}, json.dumps(result)[:-40]):
+    for saved in ("", "[]", json.dumps(result)[:-40]):
         run = verify(saved)
         assert (run.code, "not one whole signed result" in run.err) == (2, True)
     for keys in ("", "[]", '{"keys": [1]}', '{"kty": "OKP", "crv": "Ed25519", "x": "AA"}', wm.key.to_json()):
         Path("jwks.json").write_text(keys)
         run = verify(result)
         assert (run.code, "no Ed25519 public key" in run.err) == (2, True)
+
+
+def test_a_saved_refusal_and_an_address_are_named(verify, service, cli):
+    run = verify(service.post(data="Hello.").json())
+    assert (run.code, "refusal, and no result. It says: 'The Content-Type" in run.err) == (2, True)
+    run = cli("verify", "result.json", "--public-key", f"{service.url}/.well-known/jwks.json")
+    assert (run.code, "save it, and give the file" in run.err) == (2, True)
 
 
 def test_damaged_json_is_named_with_its_place(verify, result):

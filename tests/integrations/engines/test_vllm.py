@@ -144,6 +144,28 @@ def test_the_first_runner_keeps_the_floor(start):
     check_floor(by_rows(RowProcessor(start(strength=50)), 40))
 
 
+def test_each_of_several_choices_carries_the_identity_in_both_runners(start):
+    """With n > 1, vLLM adds a request for each choice. They share their prompt and their parameters."""
+    ours, shared, prompt, outputs = start(), params(EXTRAS[0], temperature=0.8), prompt_of(0), [[], []]
+    first, second, generator = RowProcessor(ours), attached(autoregressive()), torch.Generator().manual_seed(0)
+    added = [(row, shared, prompt, output) for row, output in enumerate(outputs)]
+    first.update_state(SimpleNamespace(added=added, removed=(), moved=()))
+    table = second.req_states
+    for choice in range(2):
+        table.add_request(choice, len(prompt), prompt, 0, LENGTH)
+        second.add_request(table.slots[choice], shared)
+    for position in range(len(prompt), len(prompt) + LENGTH):
+        logits = logits_at([0, 0], [position] * 2)
+        marked = first.apply(logits.clone())
+        second(logits, vllm_runner.input_batch(list(table.slots.values()), np.full(2, position), np.ones(2, int)))
+        assert torch.equal(logits, marked)
+        for choice, drawn in enumerate((marked / 0.8).softmax(1).multinomial(1, generator=generator).tolist()):
+            outputs[choice] += drawn
+            table.append(choice, drawn)
+    assert outputs[0] != outputs[1]
+    assert [ours.watermark.detect(output).identities for output in outputs] == [[0xC0FFEE]] * 2
+
+
 def test_rows_keep_their_identity_as_they_join_move_and_leave(start):
     ours, jobs = start(strength=50), range(len(EXTRAS))
     outputs = [each[:20] for each in by_rows(RowProcessor(ours), 20)]

@@ -77,7 +77,7 @@ def drive(sampler, extras, length=LENGTH, preempt=True):
         starts = [len(prompt_of(job)) + len(outputs[job]) for job in jobs]
         rows = [(job, at + i) for job, at, size in zip(jobs, starts, sizes, strict=True) for i in range(size)]
         hidden = torch.tensor(rows, dtype=torch.float32).reshape(-1, 2)
-        batch = _input_batch([table.slots[job] for job in jobs], np.array(starts), np.array(sizes))
+        batch = input_batch([table.slots[job] for job in jobs], np.array(starts), np.array(sizes))
         result = sampler(hidden if hasattr(sampler, "compute_logits") else project(hidden), batch)
         for job, tokens, count in zip(jobs, result.sampled_token_ids, result.num_sampled, strict=True):
             outputs[job] += tokens[:count].tolist()
@@ -95,7 +95,7 @@ def project(hidden):
     return logits_at(*hidden.T)
 
 
-def _input_batch(slots, starts, sizes):
+def input_batch(slots, starts, sizes):
     scheduled = np.where(sizes, sizes, starts)
     bounds = np.cumsum([0, *scheduled], dtype=np.int32)
     return SimpleNamespace(

@@ -4,19 +4,18 @@ A run that is stopped goes on where it was. It fails if a rate is higher than ch
 """
 
 import argparse
-import multiprocessing
 import sysconfig
-import time
-from collections.abc import Callable, Iterator
-from functools import cache, partial
-from itertools import islice
+from functools import cache
+from itertools import compress, islice
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from benchmarks import data
+from benchmarks.sieve import Sieve
 from dlm_wm import Watermark
 from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.files.journal import Journal
@@ -24,12 +23,14 @@ from dlm_wm.proxy import load_proxy
 from dlm_wm.scheme.key import throwaway_secret
 
 ALPHAS = (1e-2, 1e-3, 1e-4, 1e-5)
+SIEVED = ALPHAS[2:]  # the sieve keeps the texts that may reach the first of these
 CHAT, ROBERTA = "HuggingFaceTB/SmolLM2-135M-Instruct", "FacebookAI/roberta-base"
 SHORT = {"news": 1400, "WikiText": 2600, "Python source": 1000}  # excerpts of 64 to 128 tokens
 LONG = 333  # excerpts of each kind, of 300 to 3,000 characters
-# The keys' model, their number, and whether they read short excerpts as token ids or longer ones as text.
-ARMS = {"chat": (CHAT, 200, True), "roberta": (ROBERTA, 200, True), "text": (CHAT, 20, False)}
-PROXY_KEYS, PROXY_EXCERPTS, PROXY_ANSWERS = 200, 25, 25
+# The keys' model, their number, and whether they read short excerpts as token ids, through the sieve, or longer ones as
+# text.
+ARMS = {"chat": (CHAT, 400, True), "roberta": (ROBERTA, 40, True), "text": (CHAT, 20, False)}
+PROXY_KEYS, PROXY_EXCERPTS, PROXY_ANSWERS = 150, 20, 20
 
 Row = dict[str, Any]
 
@@ -56,15 +57,19 @@ def long_excerpts(text: str, count: int) -> list[str]:
     return [text[start:][:size] for start, size in zip(rng.integers(len(text) - 3000, size=count), sizes, strict=True)]
 
 
-def trial(model: str, corpora: dict[str, list[Any]], seed: int, **options: Any) -> Row:
+def trial(
+    model: str, corpora: dict[str, list[Any]], seed: int, sieves: dict[str, Sieve] | None = None, **options: Any
+) -> Row:
     """For each kind of text: the reads that were long enough to count, and how many reached each p-value."""
     wm = Watermark.create(model, secret=throwaway_secret(seed))
     wm.fingerprint.points(_classes(model))  # hashing all tokens at once is quicker than a few with each text
-    detect, counts = wm.detector(fpr=ALPHAS[-1], **options), {}
+    detect, alphas, counts, in_full = wm.detector(fpr=ALPHAS[-1], **options), SIEVED if sieves else ALPHAS, {}, 0
     for name, texts in corpora.items():
-        p = np.array([found.p_value for found in map(detect, texts) if not found.too_short])
-        counts[name] = [len(p), *(int((p <= alpha).sum()) for alpha in ALPHAS)]
-    return {"key": seed, "colors": wm.key.layout.colors, "counts": counts}
+        kept = compress(texts, sieves[name].may_reach(wm.fingerprint, alphas[0], ALPHAS[-1])) if sieves else texts
+        p = np.array([found.p_value for found in map(detect, kept) if not found.too_short])
+        counts[name] = [len(texts if sieves else p), *(int((p <= alpha).sum()) for alpha in alphas)]
+        in_full += len(p)
+    return {"key": seed, "alphas": alphas, "counts": counts, "in full": in_full}
 
 
 @cache
@@ -73,29 +78,33 @@ def _classes(model: str) -> np.ndarray:
     return np.unique(fingerprint.classes(np.arange(fingerprint.vocabulary.size)))[1:]
 
 
-def table_of(rows: list[Row]) -> list[Row]:
+def holds(title: str, rows: list[Row]) -> bool:
+    """Print the counts. Whether chance can excuse them all."""
+    alphas = rows[0]["alphas"]
     counts = {name: np.array([row["counts"][name] for row in rows]) for name in rows[0]["counts"]}
     counts["all"] = sum(counts.values())
     totals = {name: each.sum(axis=0) for name, each in counts.items()} | {"worst key": counts["all"].max(axis=0)}
-    headings = ["reads", *(f"p <= {alpha:g}" for alpha in ALPHAS)]
-    return [{"text": name} | dict(zip(headings, each.tolist(), strict=True)) for name, each in totals.items()]
+    reads, *alarms = totals["all"]
+    totals["allowed"] = np.array([reads, *(round(reads * alpha, 1) for alpha in alphas)], object)
+    headings = ["reads", *(f"p <= {alpha:g}" for alpha in alphas)]
+    table = [{"text": name} | dict(zip(headings, each.tolist(), strict=True)) for name, each in totals.items()]
+    say_table(f"{title}: {len(rows)} keys, {sum(row['in full'] for row in rows):,} reads made in full", table)
+    return bool((stats.binom.sf(np.array(alarms) - 1, reads, alphas) > 1e-3).all())
 
 
-def check(rows: list[Row]) -> None:
-    from scipy import stats
-
-    reads, *alarms = np.sum([each for row in rows for each in row["counts"].values()], axis=0)
-    say(f"{reads:,} reads, and {alarms[-1]} false alarms at {ALPHAS[-1]:g}, which allows {reads * ALPHAS[-1]:.3g}.")
-    if (stats.binom.sf(np.array(alarms) - 1, reads, ALPHAS) < 1e-3).any():
-        raise SystemExit("The stated false-positive rate does not hold.")
-
-
-def _until(deadline: float, task: Callable[[int], Row], seeds: range, workers: int) -> Iterator[Row]:
-    with multiprocessing.get_context("spawn").Pool(workers) as pool:
-        for row in pool.imap(task, seeds):
-            yield row
-            if time.monotonic() > deadline:
-                return
+def without_proxy(arm: str, texts: dict[str, str], out: Path) -> list[Row]:
+    (model, keys, short), first = ARMS[arm], 1000 * list(ARMS).index(arm)
+    wm = Watermark.create(model, secret=throwaway_secret(0))
+    with Journal(out / f"{arm}.jsonl", {"key": wm.key.id}) as journal:
+        if seeds := range(first, first + keys)[len(list(journal)) :]:
+            corpora = {
+                name: short_excerpts(wm, text, SHORT[name]) if short else long_excerpts(text, LONG)
+                for name, text in texts.items()
+            }
+            sieves = {name: Sieve(wm.fingerprint, each) for name, each in corpora.items()} if short else None
+            for seed in seeds:
+                journal.append([trial(model, corpora, seed, sieves)])
+        return list(journal)
 
 
 def with_proxy(name: str, texts: dict[str, str], out: Path) -> list[Row]:
@@ -119,33 +128,16 @@ def main() -> None:
     data.add_options(parser, "news", "wikitext")
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
     parser.add_argument("--proxy", help="instead of the arms, a smaller run with this proxy")
-    parser.add_argument("--minutes", type=float, default=np.inf, help="stop after this long")
-    parser.add_argument("--workers", type=int, default=multiprocessing.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("runs/false-positives"))
     options = parser.parse_args()
-    deadline, texts, everything = time.monotonic() + 60 * options.minutes, sources(options.news, options.wikitext), []
+    texts = sources(options.news, options.wikitext)
     if options.proxy:
-        rows = with_proxy(options.proxy, texts, options.out)
-        say_table(f"With {options.proxy}", table_of(rows))
-        return check(rows)
-    for number, (arm, (model, keys, short)) in enumerate(ARMS.items()):
-        if arm not in options.arms:
-            continue
-        wm = Watermark.create(model, secret=throwaway_secret(0))
-        with Journal(options.out / f"{arm}.jsonl", {"key": wm.key.id}) as journal:
-            seeds = range(1000 * number, 1000 * number + keys)[len(list(journal)) :]
-            if seeds and time.monotonic() < deadline:
-                corpora = {
-                    name: short_excerpts(wm, text, SHORT[name]) if short else long_excerpts(text, LONG)
-                    for name, text in texts.items()
-                }
-                for row in _until(deadline, partial(trial, model, corpora), seeds, options.workers):
-                    journal.append([row])
-            rows = list(journal)
-        if rows:
-            say_table(f"{arm}: {len(rows)} of {keys} keys, {wm.key.layout.colors} colors", table_of(rows))
-        everything += rows
-    check(everything)
+        held = [holds(options.proxy, with_proxy(options.proxy, texts, options.out))]
+    else:
+        held = [holds(arm, without_proxy(arm, texts, options.out)) for arm in options.arms]
+    if not all(held):
+        raise SystemExit("The stated false-positive rate does not hold.")
+    say("The stated false-positive rate holds.")
 
 
 if __name__ == "__main__":

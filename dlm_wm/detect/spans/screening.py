@@ -6,7 +6,7 @@ there, they peak where it begins.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -30,6 +30,9 @@ _WEAK = 0.45
 _CHUNK = 4096  # pairs
 _CEILING = 255 - 4 * MOST_WEIGHT  # sums are bytes, and take four pairs at a time
 
+# A fragment's two half tables, the limit on their sum, and the places of its pairs.
+Tables = tuple[np.ndarray, np.ndarray, int, np.ndarray]
+
 
 class Peak(NamedTuple):
     promise: float
@@ -50,7 +53,7 @@ class Screen:
 
     def peaks(self, pairs: Pairs, places: np.ndarray, longest: int) -> Iterator[Peak]:
         """The highest point in each promising run of the pairs at `places`, or in each `longest` pairs of it."""
-        traces = self._traces(pairs[places]) - self._triggers[:, None]
+        traces = self._traces(pairs[places])
         for tuning, trace in enumerate(traces if traces.max() >= 0 else ()):
             for run in runs(trace >= 0):
                 for start in run[::longest]:
@@ -59,28 +62,31 @@ class Screen:
 
     def starts(self, pairs: Pairs, places: np.ndarray, tuning: int) -> list[int]:
         """Where the last passage among these pairs may begin: at the first backward peak, or at the highest."""
-        trace = self._traces(pairs[places[::-1]])[tuning] - self._triggers[tuning] + _BACKWARD_SLACK
+        trace = self._traces(pairs[places[::-1]])[tuning] + _BACKWARD_SLACK
         best = np.maximum.accumulate(trace)
         past = (best >= 0) & (trace < best - _PAST_THE_PEAK)
         tops = {trace[: past.argmax() or None].argmax(), trace.argmax()}
         return sorted(int(places[-1 - top]) for top in tops if trace[top] >= 0)
 
+    def advance(self, tables: Iterable[Tables], gains: np.ndarray, sums: dict[int, np.ndarray]) -> np.ndarray:
+        """Add pairs to the fragments' sums. Returns (tunings, pairs): the bits by which the best exceed the trigger."""
+        traces = np.zeros((2, len(gains)), np.int32)
+        for j, (low, high, limit, place) in enumerate(tables):
+            if j not in sums:
+                sums[j] = np.zeros((2, high.shape[1], low.shape[1]), np.uint8)
+            _add_steps(traces, place, follow(low, high, limit, gains[place], self._losses, sums[j]))
+        return traces * self._units[:, None] - self._triggers[:, None]
+
     def _traces(self, pairs: Pairs) -> np.ndarray:
-        """(tunings, pairs): the best sum, in bits, at each pair."""
         sums: dict[int, np.ndarray] = {}
         traces = []
         for first in range(0, len(pairs), _CHUNK):
             part = pairs[range(first, first + _CHUNK)]
             gains = np.full(len(part), PLAIN_WEIGHT, np.uint8) if part.weights is None else part.weights
-            traces.append(np.zeros((2, len(part)), np.int32))
-            for j, (low, high, limit, place) in enumerate(self._tables(observe(self._fingerprint, part))):
-                if j not in sums:
-                    sums[j] = np.zeros((2, high.shape[1], low.shape[1]), np.uint8)
-                peaks = follow(low, high, limit, gains[place], self._losses, sums[j])
-                _add_steps(traces[-1], place, peaks)
-        return np.concatenate(traces, axis=1) * self._units[:, None]
+            traces.append(self.advance(self._tables(observe(self._fingerprint, part)), gains, sums))
+        return np.concatenate(traces, axis=1)
 
-    def _tables(self, fragments: list[Observations]) -> Iterator[tuple[np.ndarray, np.ndarray, int, np.ndarray]]:
+    def _tables(self, fragments: list[Observations]) -> Iterator[Tables]:
         if self._words is None:
             yield from ((*each.half_tables(), each.limit(2), each.place) for each in fragments)
             return

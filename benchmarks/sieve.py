@@ -1,0 +1,59 @@
+"""Which of many short texts could reach a p-value under a key. It spares the false-positive benchmark most reads.
+
+A blind read tests the whole text, and tests windows only where its screen is triggered. The whole text's matches are
+at most the sum of each fragment's most. So a text that falls short by that count, and triggers nothing, cannot reach
+the p-value. Both checks are the detector's own loops. The saving is in preparing all the texts' tables at once.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dlm_wm.detect import jit
+from dlm_wm.detect.pairs import Pairs
+from dlm_wm.detect.recovery.counting import add_counts
+from dlm_wm.detect.recovery.observations import observe
+from dlm_wm.detect.significance import PLAIN_WEIGHT, evidence
+from dlm_wm.detect.spans.edges import reach_of
+from dlm_wm.detect.spans.screening import screens
+from dlm_wm.detect.verdict import Examiner
+from dlm_wm.scheme.fingerprint import Fingerprint
+
+_BATCH = 32  # texts whose tables fit the cache
+
+
+class Sieve:
+    """For texts of token ids, and keys of format 2 with this one's vocabulary and layout, in this process."""
+
+    def __init__(self, fingerprint: Fingerprint, texts: list[np.ndarray]) -> None:
+        self._batches = []
+        for first in range(0, len(texts), _BATCH):
+            parts = [Pairs.of(fingerprint, ids) for ids in texts[first : first + _BATCH]]
+            if max(map(len, parts)) > reach_of(fingerprint.layout):
+                raise ValueError("The screen counts a repeat again in so long a text.")
+            fresh = [each[each.fresh()] for each in parts]
+            counted = np.concatenate([np.isin(each.last, each.forest().last) for each in fresh]).astype(np.uint8)
+            pairs = Pairs(*np.hstack([[each.context, each.successor, each.first, each.last] for each in fresh]))
+            self._batches.append((pairs, counted, np.cumsum([0, *map(len, fresh)])))
+
+    def may_reach(self, fingerprint: Fingerprint, p: float, fpr: float) -> Iterator[bool]:
+        """For each text: False if a blind read with the threshold `fpr` is sure to give more than `p`."""
+        jit.wanted, layout = True, fingerprint.layout
+        (screen,), needed = screens(Examiner(fingerprint), -math.log2(fpr)), layout.payload + 1 - math.log2(p)
+        for pairs, counted, edges in self._batches:
+            fragments = [
+                (*each.half_tables(), each.limit(2), each.place, each.place.searchsorted(edges).tolist())
+                for each in observe(fingerprint, pairs)
+            ]
+            for i, (start, stop) in enumerate(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)):
+                tables, most, weights = [], 0, counted[start:stop]
+                for low, high, limit, place, cuts in fragments:
+                    part, counts = slice(cuts[i], cuts[i + 1]), np.zeros(low.shape[1] * high.shape[1], np.uint8)
+                    tables.append((low[part], high[part], limit, place[part] - start))
+                    add_counts(low[part], high[part], limit, counted[place[part]], counts)
+                    most += int(counts.max())
+                yield (
+                    evidence(most, np.count_nonzero(weights), 1 / layout.colors) >= needed - 1e-6
+                    or screen.advance(tables, np.full(stop - start, PLAIN_WEIGHT, np.uint8), {}).max() >= 0
+                )

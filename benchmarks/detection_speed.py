@@ -42,10 +42,20 @@ def command_line(folder: Path, articles: list[str]) -> None:
     cold = [*COMMAND, "detect", "--key", folder / "key.json", folder / "text.txt"]
     (took,) = seconds(lambda: subprocess.check_output(cold), repeats=3)
     say(f"256 marked tokens from a cold command line: {took:.2f} s")
-    for copies in (1, 10):
+    for copies in (1, 4):
         path = folder / f"corpus{copies}.jsonl"
         path.write_text("".join(json.dumps({"text": article}) + "\n" for article in articles) * copies)
-        scan = [*COMMAND, "scan", "--key", folder / "key.json", "--out", path.with_suffix(".rows"), path]
+        scan = [
+            *COMMAND,
+            "scan",
+            "--workers",
+            "1",
+            "--key",
+            folder / "key.json",
+            "--out",
+            path.with_suffix(".rows"),
+            path,
+        ]
         megabytes = int(subprocess.check_output([sys.executable, "-c", PEAK_MEMORY, *scan]))
         say(f"scan of {len(articles) * copies:,} articles: at most {megabytes} MB in any process")
 
@@ -54,7 +64,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     data.add_options(parser, "news")
     news = data.news(parser.parse_args().news)
-    keys = {"SmolLM2's default": key(0, CHAT), "RoBERTa's default": key(), "RoBERTa, format 1": format_1_key()}
+    keys = {
+        "SmolLM2's default": key(0, CHAT),
+        "RoBERTa's default": key(colors=None),
+        "RoBERTa, format 1": format_1_key(),
+    }
     table = [{"key": name} | ratios(wm, "\n\n".join(news)) for name, wm in keys.items()]
     say_table("Times the tokenizing, by the text's length in tokens", table)
     with tempfile.TemporaryDirectory() as name:

@@ -10,7 +10,7 @@ from benchmarks.common import seconds
 from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.detect.recovery import recover
 
-WIDTHS = {"plain": (12, 16, 20), "exhaustive": (12, 16, 20, 24, 28, 32), "mitm": (16, 24, 32, 36, 40)}
+WIDTHS = {"plain": (16,), "exhaustive": (16, 24, 32), "mitm": (24, 32, 40)}
 # The paper's two colors cannot carry these widths through that many errors.
 CASES = [(algorithm, width, 32, 0.25) for algorithm, widths in WIDTHS.items() for width in widths]
 CASES += [("exhaustive", 32, 2, 0.1), ("mitm", 32, 2, 0.1), ("mitm", 40, 2, 0.0)]
@@ -25,22 +25,22 @@ def measure(algorithm: str, width: int, colors: int, error_rate: float) -> dict[
     times, right = [], 0
     for seed in range(TRIALS):
         seen, value = observations(width, 128, colors, error_rate, seed)
-        started = time.perf_counter()
+        started = time.process_time()
         right += recover(seen, algorithm).values[0] == value
-        times.append(time.perf_counter() - started)
+        times.append(time.process_time() - started)
     case = {"algorithm": algorithm, "bits": width, "colors": colors, "wrong": error_rate}
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-    return case | {"found": f"{right}/{TRIALS}", "slowest, s": f"{max(times):.3g}", "peak MB": memory}
+    return case | {"found": f"{right}/{TRIALS}", "slowest, core-seconds": f"{max(times):.3g}", "peak MB": memory}
 
 
 def fragments() -> None:
     from tests.synthetic import key, marked_ids
 
     for bits in (32, 64, 128, 256):
-        wm = key(bits=bits)
+        wm = key(bits=bits, colors=8)
         ids = marked_ids(wm, 1, 8 * bits, rate=0.75)
         found, (took,) = wm.detect(ids).identity == 1, seconds(partial(wm.detect, ids))
-        say(f"{bits} bits in 16-bit fragments, {len(ids)} tokens: {took * 1e3:.1f} ms, found: {found}")
+        say(f"{bits} bits under a default key with 8 colors, {len(ids)} tokens: {took * 1e3:.1f} ms, found: {found}")
 
 
 if __name__ == "__main__":

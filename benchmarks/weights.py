@@ -18,6 +18,7 @@ from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.compare.edits import Editor
 from dlm_wm.compare.statistics import share
 from dlm_wm.detect.pairs import Pairs
+from dlm_wm.detect.recovery.suspects import Suspects
 from dlm_wm.detect.text.readings import Reading
 from dlm_wm.detect.verdict import Examiner
 from dlm_wm.proxy import LENGTH, curves, load_proxy
@@ -38,10 +39,9 @@ def answers(wm: Watermark, path: Path) -> list[tuple[int, str, str]]:
 
 def observed(wm: Watermark, name: str, rows: list[tuple[int, str, str]]) -> np.ndarray:
     """(2, pairs): what the proxy measures at the start of each counting pair's token, and whether the pair holds."""
-    examiner, vocabulary, columns = Examiner(wm.fingerprint), wm.fingerprint.vocabulary, []
+    vocabulary, columns = wm.fingerprint.vocabulary, []
     for identity, *texts in rows:
-        if wm.detect(texts[0], spans=False).identity != identity:
-            continue  # its salt is not known
+        examiner = Examiner(wm.fingerprint, suspects=Suspects(wm.key, [identity]), blind=False)  # to find its salt
         values = examiner(Pairs.of(wm.fingerprint, np.array(vocabulary.encode(texts[0])))).values
         for text in texts:
             (ids, offsets), (places, measured) = Reading(text).tokens(vocabulary), load_proxy(name).measure(text)

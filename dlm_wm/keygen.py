@@ -37,7 +37,7 @@ def new_key(model: Path, tokenizer: Path | None, profile: Path | None, secret: b
             stacklevel=3,
         )
     source = hub.portable_name(str(tokenizer or facts.tokenizer or name))
-    vocabulary, secret = load_vocabulary(source, facts.split_pattern), secret or secrets.token_bytes(SECRET_BYTES)
-    return Key(
-        secret, layout, name, source, vocabulary.sha256, facts.split_pattern, table, revision=vocabulary.revision
-    )
+    # A model that ships vocab.json may have been saved again, or be given a tokenizer, with only tokenizer.json.
+    pattern = facts.split_pattern if facts.split_pattern and hub.find_file(source, "vocab.json") else None
+    vocabulary, secret = load_vocabulary(source, pattern), secret or secrets.token_bytes(SECRET_BYTES)
+    return Key(secret, layout, name, source, vocabulary.sha256, pattern, table, revision=vocabulary.revision)

@@ -176,3 +176,14 @@ def test_a_tokenizer_without_tokenizer_json_is_rebuilt(folder, tmp_path_factory)
     shutil.copy(folder / "tokenizer_config.json", bare)
     text = "It's a naïve test of words, with line\nbreaks."
     assert load_vocabulary(str(bare), shipped()["dream"].split_pattern).encode(text) == original.encode(text)
+
+
+def test_a_key_for_dream_takes_its_tokenizer_in_either_form(folder):
+    (folder / "config.json").write_text(json.dumps({"model_type": "Dream"}))
+    (folder / "vocab.json").unlink(missing_ok=True)
+    saved = Watermark.create(folder)
+    saved.fingerprint.vocabulary.tokenizer.model.save(str(folder))
+    assert (saved.key.split_pattern, Watermark.create(folder).key.split_pattern) == (
+        None,
+        shipped()["dream"].split_pattern,
+    )

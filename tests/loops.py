@@ -112,7 +112,7 @@ class Cache(OpaqueCache):
         return self.length
 
 
-def like_sdar(model, prompt, length=96, block=4, temperature=0.0, kind=Cache):
+def like_sdar(model, prompt, length=96, block=4, temperature=0.0, kind=Cache, per_step=1):
     """The prompt's whole blocks go into the cache. Then the model sees one block, and once more to store it."""
     start, cache = prompt.shape[1], kind()
     canvas = blank(prompt, length + -(start + length) % block)
@@ -126,7 +126,7 @@ def like_sdar(model, prompt, length=96, block=4, temperature=0.0, kind=Cache):
     for part in (slice(first, first + block) for first in range(stored, canvas.shape[1], block)):
         ids = canvas[:, part].clone()
         while (ids == MASK).any():
-            ids = unmask(ids, call(ids, part, False), 1, temperature)
+            ids = unmask(ids, call(ids, part, False), per_step, temperature)
         call(ids, part, True)
         canvas[:, part] = ids
     return canvas[:, start : start + length]

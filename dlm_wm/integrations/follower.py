@@ -8,6 +8,7 @@ import torch
 
 from dlm_wm import readback
 from dlm_wm.integrations.order import Order
+from dlm_wm.integrations.together import bias_together
 from dlm_wm.integrations.transcript import Transcript
 from dlm_wm.integrations.windows import Window, is_unconditional
 
@@ -128,12 +129,17 @@ class Follower:
         row, column = places
         arguments, temperature = (transcript.canvas, where), self.habits.temperature
         self._mirrored |= mirror
-        if logits.is_contiguous() and not (transcript.guided or self._mirrored):
+        together = not temperature and transcript.fills_at_once
+        if logits.is_contiguous() and not (transcript.guided or self._mirrored or together):
             self._run.bias_in_place(*arguments, logits.flatten(0, 1), row * logits.shape[1] + column, temperature)
         else:  # the same shift on both sides of guidance survives any scale unchanged
             shift, plain = self._shift if mirror else None, logits[row, column]
             if shift is None:
-                shift = (self._run.bias(*arguments, plain, temperature).float() - plain).nan_to_num(0)
+                if together:
+                    biased = bias_together(self._run, *arguments, plain)
+                else:
+                    biased = self._run.bias(*arguments, plain, temperature)
+                shift = (biased.float() - plain).nan_to_num(0)
             self._shift = shift if self._mirrored and not mirror else None
             for top in range(0, len(logits), len(transcript.rows)):
                 logits[top + row, column] = (logits[top + row, column] + shift).to(logits.dtype)

@@ -13,6 +13,7 @@ from dlm_wm.embed.logits import truncate
 from dlm_wm.embed.run import NO_MASK, Run
 from dlm_wm.errors import check_number
 from dlm_wm.integrations.order import Order
+from dlm_wm.integrations.together import bias_together
 from dlm_wm.scheme.identity import spread
 from dlm_wm.scheme.profiles import Sampling
 
@@ -37,8 +38,8 @@ class MarkingProcessor(LogitsProcessor):
         run, canvas = self._run_for(ids, length), np.pad(ids, ((0, 0), (0, length)), constant_values=NO_MASK)
         if self._order.marking.off:
             return scores
-        if scores.ndim == 3:
-            return _whole_canvas(run, canvas, scores)
+        if scores.ndim == 3:  # DiffusionGemma commits nothing: its text is the argmax of its last step's logits
+            return bias_together(run, canvas, canvas == NO_MASK, scores.flatten(0, 1)).view_as(scores)
         scores = truncate(scores, sampling.temperature, sampling.top_k, sampling.top_p)
         if self._min_p:
             least = scores.amax(-1, keepdim=True) + (sampling.temperature or 1) * math.log(self._min_p)
@@ -103,18 +104,3 @@ class Processors(LogitsProcessorList):
         if type(processor).__name__ == "LinearTemperatureScheduleLogitsProcessor":
             self[:] = [each for each in self if type(each) is not type(processor)]
         super().append(processor)
-
-
-def _whole_canvas(run: Run, canvas: np.ndarray, scores: torch.Tensor) -> torch.Tensor:
-    """DiffusionGemma commits nothing: its text is the argmax of its last step's logits (batch, length, vocabulary).
-
-    So those argmaxes must agree with each other. Every other one is chosen again, with its neighbors known.
-    """
-    where, logits = canvas == NO_MASK, scores.flatten(0, 1)
-    biased, draft = run.bias(canvas, where, logits, 0.0), canvas.copy()
-    draft[where] = biased.argmax(-1).cpu().numpy()
-    again = where & (np.arange(canvas.shape[1]) % (run.fingerprint.layout.context + 1) == 0)
-    index = torch.as_tensor(np.flatnonzero(again[where]), device=logits.device)
-    biased[index] = logits[index]
-    run.bias_in_place(np.where(again, NO_MASK, draft), again, biased, index, 0.0)
-    return biased.view_as(scores)

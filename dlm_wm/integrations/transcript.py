@@ -85,6 +85,12 @@ class Transcript:
         self._guesses = rows, columns, tokens
 
     @property
+    def fills_at_once(self) -> bool:
+        """Whether this step, like the last, will fill all the masks that it shows. SDAR's does under top_k=1."""
+        left = (self._window.ids == self.mask_id).sum(axis=1)
+        return bool(left.max() > 1 and (left <= self._filled[self.rows]).all())
+
+    @property
     def may_end_now(self) -> bool:
         """Whether so few masks are left that one step might fill them."""
         return bool((self._open(self.canvas) <= np.maximum(self._filled, BLOCK)).all())

@@ -28,6 +28,7 @@ PROMPTS = torch.tensor([[0, 713, 16, 10, 1296, 9], [0, 970, 21, 117, 1296, 13]])
 LOOPS = {
     "whole canvas": partial(like_llada, length=96),
     "sdar": like_sdar,
+    "a block a step": partial(like_sdar, per_step=4),
     "opaque cache": partial(like_sdar, kind=OpaqueCache),
     "prefix cache": like_fast_dllm,
     "dual cache": partial(like_fast_dllm, dual=True),
@@ -63,6 +64,15 @@ def test_blocks_of_4_get_within_a_tenth_of_the_evidence_of_a_whole_canvas():
         canvas[:, part] = unmask(canvas[:, part], whole(canvas).logits[:, part], 1, 0)
     cached = like_sdar(wrap(model, identities, strength=1), prompts, 64)
     assert evidence(cached, identities) > 0.9 * evidence(canvas[:, 4:], identities) > 300
+
+
+def test_tokens_that_are_committed_in_one_step_agree_with_each_other():
+    identities, prompts = [1, 2, 3, 4], PROMPTS[:, :4].repeat(2, 1)
+    at_once, in_turn = (
+        evidence(like_sdar(wrap(Placed(spread=2), identities), prompts, 128, per_step=count), identities)
+        for count in (4, 1)
+    )
+    assert at_once > 0.85 * in_turn > 300
 
 
 @pytest.mark.parametrize("told", [{}, {"threshold": 0.55}], ids=str)

@@ -69,6 +69,13 @@ def test_the_bias_acts_on_what_all_of_the_settings_leave(wm, settings):
     assert marked.isfinite().sum(1).max() <= 50
 
 
+def test_a_processor_with_context_2_in_bfloat16_in_a_list_of_ones_own():
+    wm = key(colors=8, context=2)
+    own = transformers.LogitsProcessorList([lambda ids, scores: scores.bfloat16(), wm.logits_processor([1, 2])])
+    rows = write(Writer(), prompt=torch.cat([PROMPT, PROMPT + 1]), logits_processor=own, do_sample=True)
+    assert [wm.detect(row).identity for row in rows] == [1, 2]
+
+
 def test_a_processor_cuts_to_min_p_before_it_biases(wm):
     model = Writer()
     tokens = write(model, 48, logits_processor=wm.logits_processor(1, strength=1000, min_p=0.3))

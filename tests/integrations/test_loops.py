@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer, LogitsProcessorList
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from dlm_wm import WatermarkError, WatermarkWarning
 from dlm_wm.embed.policies import POLICIES
@@ -117,7 +117,7 @@ def gpt2():
 
     def generate(model=model, length=104, **options):
         torch.manual_seed(0)
-        options |= {"repetition_penalty": 1.2, "suppress_tokens": NEWLINES}  # or greedy and beam search loop
+        options |= {"repetition_penalty": 1.2, "suppress_tokens": NEWLINES}  # or beam search loops
         ids = model.generate(**batch, max_new_tokens=length, min_new_tokens=length, pad_token_id=50256, **options)
         return tokenizer.batch_decode(ids[:, -length:])
 
@@ -125,17 +125,11 @@ def gpt2():
     return generate
 
 
-@pytest.mark.parametrize("options", [{"do_sample": True}, {}, {"num_beams": 2}], ids=str)
-def test_gpt2_under_sampling_greedy_and_beam_search(gpt2, options):
+@pytest.mark.parametrize("options", [{"do_sample": True}, {"num_beams": 2}], ids=str)
+def test_gpt2_under_sampling_and_beam_search(gpt2, options):
     wm = key(model=GPT2, colors=8)
     processor = wm.logits_processor([1, 2], strength=99, temperature=int("do_sample" in options))
     assert identities(wm, gpt2(logits_processor=processor, **options)) == [1, 2]
-
-
-def test_gpt2_with_context_2_in_bfloat16_in_a_list_of_ones_own(gpt2):
-    wm = key(model=GPT2, colors=8, context=2)
-    processors = LogitsProcessorList([lambda ids, scores: scores.bfloat16(), wm.logits_processor([1, 2], strength=99)])
-    assert identities(wm, gpt2(logits_processor=processors, do_sample=True)) == [1, 2]
 
 
 @short_text

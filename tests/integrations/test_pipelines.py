@@ -57,31 +57,27 @@ def identities(wm, output):
 class Roberta(torch.nn.Module):
     """RoBERTa numbers positions its own way, and without a penalty it loops."""
 
-    def __init__(self, dtype):
+    def __init__(self):
         super().__init__()
-        # Only the logits are in `dtype`: a CPU that must emulate bfloat16 takes minutes over the whole model.
-        self.inner, self.dtype = transformers.AutoModelForMaskedLM.from_pretrained(ROBERTA), dtype
+        self.inner = transformers.AutoModelForMaskedLM.from_pretrained(ROBERTA)
         self.banned = torch.as_tensor(key().fingerprint.vocabulary.not_words)
         self.device = self.inner.device
 
     def forward(self, ids, attention_mask, position_ids):
         hidden = self.inner.roberta(ids, attention_mask=attention_mask)[0]
         uses = torch.zeros(len(ids), len(self.banned)).scatter_add(1, ids, torch.ones(ids.shape)).clamp_max(3)
-        logits = (self.inner.lm_head(hidden[:, -32:]) - 1.5 * uses[:, None]).to(self.dtype)
+        logits = self.inner.lm_head(hidden[:, -32:]) - 1.5 * uses[:, None]
         return transformers.modeling_outputs.MaskedLMOutput(logits=logits.masked_fill(self.banned, -torch.inf))
 
 
-@pytest.mark.parametrize(("temperature", "dtype"), [(0.0, torch.float32), (1.0, torch.bfloat16)])
-def test_roberta_behind_llada2(wm, temperature, dtype):
-    rows = [1, 2] if dtype == torch.bfloat16 else [1]  # one padded batch is enough
-    output = call(
-        wm.wrap(llada2(Roberta(dtype)), rows, strength=99),
-        PROMPTS[-len(rows) :],
-        gen_length=142 if temperature else 110,
-        num_inference_steps=8,
-        temperature=temperature,
-    )
-    assert identities(wm, output) == rows
+def test_roberta_behind_llada2(wm):
+    output = call(wm.wrap(llada2(Roberta()), 1, strength=99), PROMPTS[1:], gen_length=110, num_inference_steps=8)
+    assert identities(wm, output) == [1]
+
+
+def test_llada2_samples_a_padded_batch_in_bfloat16(wm):
+    wrapped = wm.wrap(llada2(Toy(dtype=torch.bfloat16)), [1, 2], strength=99)
+    assert identities(wm, call(wrapped, gen_length=78, num_inference_steps=4, temperature=1.0)) == [1, 2]
 
 
 @pytest.mark.parametrize("policy", POLICIES)

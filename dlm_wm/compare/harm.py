@@ -14,6 +14,7 @@ def answered(experiment: Experiment, tasks: list[Task], arms: dict[str, dict[str
     done, size = {(row["arm"], row["prompt"]): row for row in journal}, experiment.batch_size
 
     def answer(arm: str, settings: dict[str, Any], numbered: list[tuple[int, Task]]) -> list[Row]:
+        options: dict[str, Any] = experiment.options | settings | {"length": LENGTH, "temperature": 0}
         missing = [(index, task) for index, task in numbered if (arm, task.prompt) not in done]
         for batch in (missing[start : start + size] for start in range(0, len(missing), size)):
             with warnings.catch_warnings():
@@ -23,7 +24,7 @@ def answered(experiment: Experiment, tasks: list[Task], arms: dict[str, dict[str
                     [experiment.identity(index) for index, _ in batch],
                     seed=[experiment.seed + index for index, _ in batch],
                     batch_size=size,
-                    **experiment.options | settings | {"length": LENGTH, "temperature": 0},
+                    **options,
                 )
             for (_, task), result in zip(batch, results, strict=True):
                 row = {"arm": arm, "kind": task.kind, "prompt": task.prompt, "text": result.text}

@@ -130,9 +130,16 @@ class _Sides:
             first = known.first(context, successor, rows)
             return (first < 0) | (first == column)
 
+        holds = PairSet(state.context, state.context * 0, counted & (state.color == state.demand), 1)
+
+        def worth(context: torch.Tensor, column: torch.Tensor) -> torch.Tensor:
+            first = holds.first(context, context * 0, rows)
+            return pacing.worth_of(layout, embedder.marking, again=(first >= 0) & (first != column))
+
         previous, following, self._colors = here(state.previous), here(state.following), layout.colors
         self._color, fragment = tables.color[classes], here(state.fragment)
         self._left_delta = torch.where(fragment >= 0, deltas.gather(1, fragment.clamp_min(0)), deltas.mean(1, True))
+        self._left_delta = self._left_delta * worth(here(state.context), columns[:, None])
         held = (self._color == here(state.demand)) & new(here(state.context), classes, columns[:, None])
         self.held, self._certain = held.long(), held * self._left_delta
 
@@ -145,7 +152,7 @@ class _Sides:
             ]
         for context, column in ahead:
             self._demand, fragment = demands(fingerprint, context, values[rows])
-            self._right_delta = deltas.gather(1, fragment.clamp_min(0)) * (self._demand >= 0)
+            self._right_delta = deltas.gather(1, fragment.clamp_min(0)) * (self._demand >= 0) * worth(context, column)
             held = (self._demand >= 0) & (self._demand == there(state.color, column))
             held &= new(context, there(state.classes, column), column) & there(written, column, False)
             self.held, self._certain = self.held + held, self._certain + held * self._right_delta

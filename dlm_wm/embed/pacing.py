@@ -21,6 +21,9 @@ MEMORY = 64  # pairs a fragment, which are enough to read it: a strong opening d
 THRIFT = 0.62
 AMPLE = 0.8  # bits a token, at which 128 tokens name 32 bits. More is not worth even a cheap pair.
 AMPLE_SAMPLED = 1.05  # the same at temperature 1, where evidence is cheaper: it still names them after edits
+# Times δ, for a context's first pair that holds and for its later ones. A rival identity that agrees on "the" gets
+# every pair after "the", so only a new context tells the two apart.
+FIRST, AGAIN = 1.15, 0.72
 HOPELESS = 3.0  # bits a token. A text that would need more is not spoiled in the attempt.
 DEEPEST = 8.0  # nats that stand in for the depth of a floor of 0
 SAMPLING = 8.0  # more nats for each degree of temperature: a draw must outweigh all other tokens, not just the best
@@ -56,6 +59,11 @@ def deltas(
     urgent = ((needed * pairs + HEAD_START - standing) / BITS_A_NAT).clamp_min(0)
     most = (THRIFT * depth + urgent).clamp_max(2 * depth) + SAMPLING * temperature
     return torch.minimum(delta.clamp_min(0), most) * temperature.clamp_min(1)
+
+
+def worth_of(layout: Layout, marking: Marking, again: torch.Tensor) -> torch.Tensor:
+    """A factor for δ, given whether a pair's context already has one that holds. To presence alone, all are alike."""
+    return torch.where(again, AGAIN, FIRST) ** int(layout.bits > 0 and marking.strength is None)
 
 
 def bits_to_read(layout: Layout) -> float:

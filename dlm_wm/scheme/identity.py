@@ -40,7 +40,7 @@ def parse_identity(identity: object, bits: int) -> int:
 
 def parse_identities(identities: Identities, bits: int) -> list[int]:
     """One identity for a whole batch, or one for each row, as a list either way."""
-    given = identities.tolist() if hasattr(identities, "tolist") else identities
+    given = getattr(identities, "tolist", lambda: identities)()
     rows = given if isinstance(given, Sequence) and not isinstance(given, str | bytes) else [given]
     if not rows:
         raise WatermarkError("The list of identities is empty. Give one identity, or one for each row.")

@@ -86,7 +86,7 @@ def test_the_salt_follows_the_prompt_but_not_its_padding(wm):
 
 def shifts_after(wm, text, logits, **marking):
     """What the bias adds at a mask after this output."""
-    hook, canvas = wm.hook(7, **BARE | marking), torch.tensor([[0, *text, MASK]])
+    hook, canvas = wm.hook(7 if wm.key.layout.bits else None, **BARE | marking), torch.tensor([[0, *text, MASK]])
     hook.masks(blank(canvas[:, :1], len(text) + 1))
     hook.masks(canvas)
     return hook.bias_rows(logits[None].clone())[0] - logits
@@ -105,6 +105,18 @@ def test_a_pair_that_holds_gets_the_strength_asked_for_and_a_repeat_nothing(wm, 
     assert shifts.nonzero().tolist() == [[second]]
     assert float(shifts[second]) / (temperature or 1) == pytest.approx(math.log(2 * wm.key.layout.colors - 1))
     assert not shifts_after(wm, [first, second, first], logits, **options).any()
+
+
+def test_a_context_that_already_holds_earns_less_where_there_is_an_identity_to_name(wm):
+    def shift(wm, earlier):
+        (first, second), pool = marked_ids(wm, 7 if wm.key.layout.bits else None, 2, rate=1), words(wm)
+        colors = wm.fingerprint.colors(wm.fingerprint.classes(np.append(pool, second)))
+        twin = next(token for token in pool[colors[:-1] == colors[-1]] if token != second)
+        text = [first, twin, first] if earlier else [first]
+        return float(shifts_after(wm, text, only([second], [0]), temperature=0)[second])
+
+    assert shift(wm, earlier=True) < 0.7 * shift(wm, earlier=False)
+    assert shift(key(bits=0), earlier=True) > 0.8 * shift(key(bits=0), earlier=False)
 
 
 def test_a_loop_is_not_punished(wm):

@@ -1,4 +1,4 @@
-"""A real `vllm serve` and the openai client. scripts/test-engines runs these, which take about ten minutes."""
+"""A real `vllm serve` and the openai client. scripts/test-engines runs these, which take about ten core-minutes."""
 
 import json
 import os

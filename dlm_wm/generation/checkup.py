@@ -29,6 +29,11 @@ _SURE = 20  # bits from all the texts together, which chance gives a few times i
 _PROBE = (
     "The children walked home from school together, and their mother was waiting for them at the door of the house."
 )
+_NO_CHOICE = (
+    "The model leaves little to choose from: it is sure of its tokens, or writes code and numbers. Try a --prompt that "
+    "asks for prose, raise --temperature, or lower --floor."
+)
+_SHORTER = "To read shorter texts, make a key with fewer --bits, raise --temperature, or lower --floor."
 _LOOPS = {
     "masked": "our masked-diffusion sampler",
     "causal": "transformers' generate, one token at a time",
@@ -75,9 +80,10 @@ class Checkup:
     def _verdict(self) -> list[str]:
         if self.error:
             return [f"The check could not finish. {self.error}"]
-        trial = f"{len(self.texts)} texts, {self.tokens} tokens in all"
+        count = len(self.texts)
+        trial = f"{count} texts, {self.tokens} tokens in all" if count > 1 else f"1 text of {self.tokens} tokens"
         if not self.marked:
-            return [f"The mark does NOT get in: {trial}, show too little of it to tell from chance."]
+            return [f"The mark does NOT get in: there is too little of it to tell from chance in {trial}."]
         return [
             f"The mark gets in: {self.evidence_per_token:.2f} bits of evidence a token. At this length it reads "
             f"back from {self.verified} of {trial}.",
@@ -148,13 +154,14 @@ def _measured(report: Checkup, job: Job, results: list[writer.Generated]) -> Che
 
     advice = _wrong_shift(job)
     if verified < len(results):
-        advice.append(_cause(job, results, pairs, evidence, sum(read(each.tokens).evidence for each in results)))
+        as_written = sum(read(each.tokens).evidence for each in results)
+        advice.append(_fault(job, results, pairs, evidence, as_written) or (_SHORTER if marked else _NO_CHOICE))
     texts, rate = tuple(each.text for each in results), evidence / max(tokens, 1)
     facts = {"texts": texts, "tokens": tokens, "verified": verified, "advice": tuple(advice)}
     return replace(report, marked=marked, evidence_per_token=rate, tokens_needed=needed, **facts)  # type: ignore[arg-type]
 
 
-def _cause(job: Job, results: list[writer.Generated], pairs: int, evidence: float, as_written: float) -> str:
+def _fault(job: Job, results: list[writer.Generated], pairs: int, evidence: float, as_written: float) -> str | None:
     tokens = sum(len(each.tokens) for each in results)
     if job.marking.off:
         return "Strength 0 turns the bias off."
@@ -162,14 +169,11 @@ def _cause(job: Job, results: list[writer.Generated], pairs: int, evidence: floa
         return "The texts ended early. Try a --prompt that asks for more, and check the chat template and end_ids."
     if as_written > 1.5 * evidence + _SURE:
         return "The tokens carry the mark, but their text encodes to other tokens. Check the sample and the tokenizer."
-    if 2 * pairs < tokens:
+    if 2 * pairs < tokens - len(results):  # a text's first token ends no pair
         return "The texts repeat themselves, or are mostly blank. Check the profile's mask_id, or raise --temperature."
     if job.sampling.length < LENGTH:
         return "These texts are short. Try a greater --length."
-    return (
-        "The model leaves little to choose from: it is sure of its tokens, or writes code and numbers. Write longer "
-        "texts, raise --temperature, lower --floor, or make a key with fewer --bits."
-    )
+    return None
 
 
 @torch.inference_mode()

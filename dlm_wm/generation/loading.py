@@ -38,7 +38,8 @@ def choose_device(device: str | None) -> torch.device:
     try:
         return torch.empty(0, device=device or ("cuda" if torch.cuda.is_available() else "cpu")).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise WatermarkError(f"Cannot use the device {device!r}: {first_line(error)}. Try cpu or cuda.") from None
+        fix = "Use cpu, or a machine and a build of torch that have it."
+        raise WatermarkError(f"Cannot use the device {device!r}: {first_line(error)}. {fix}") from None
 
 
 def choose_dtype(dtype: str | torch.dtype, device: torch.device) -> torch.dtype:

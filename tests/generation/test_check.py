@@ -50,6 +50,13 @@ def test_a_model_that_leaves_no_choice(wm):
     assert "sure of its tokens" in report.summary
 
 
+def test_a_trial_that_is_only_too_short_does_not_blame_the_model(wm):
+    slow = wm.check(Toy(), pace=0.3, **QUICK)
+    assert (bool(slow), slow.verified < 2, slow.tokens_needed > 128) == (True, True, True)
+    assert slow.advice[0].startswith("To read shorter texts")
+    assert wm.check(Toy(), length=1).advice == ("These texts are short. Try a greater --length.",)
+
+
 def test_a_model_that_ends_at_once_or_repeats_itself(tmp_path):
     (tmp_path / "own.toml").write_text(f"end_ids = [{EOS}]\n[sampling]\nrepeat_penalty = 0.0\n")
     wm, model = key(profile=tmp_path / "own.toml"), Toy(choices=1)

@@ -16,11 +16,14 @@ from dlm_wm.errors import WatermarkError
 from dlm_wm.integrations.follower import Follower, Habits, tokens_in
 from dlm_wm.integrations.handles import BYPASSED, UNUSED, innermost
 from dlm_wm.integrations.order import Order
+from dlm_wm.integrations.reminder import Reminder
 from dlm_wm.integrations.windows import Window, window_of
 
 
 class ForwardMarker:
     """`stated` names the habits that the caller gave. The others follow the arguments of a loop that is a method."""
+
+    reminder: Reminder
 
     def __init__(self, model: Any, order: Order, habits: Habits, stated: frozenset[str]) -> None:
         self.order, self._habits, self._stated = order, habits, stated
@@ -41,6 +44,7 @@ class ForwardMarker:
         return output
 
     def run(self, handle: Any, name: str, loop: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        self.reminder.dismiss()
         follower = self._follower()
         calls, biased, habits = follower.calls, self._biased(), follower.habits
         follower.habits = self._habits_in(handle, loop, args, kwargs, habits)
@@ -82,6 +86,7 @@ class ForwardMarker:
 
     @torch.compiler.disable
     def _before(self, outermost: bool, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Window | None:
+        self.reminder.dismiss()
         try:
             return window_of(args[0] if args else None, dict(zip(self._names, args, strict=False)) | kwargs)
         except WatermarkError:

@@ -13,6 +13,7 @@ from dlm_wm.integrations.follower import tokens_in
 from dlm_wm.integrations.handles import BYPASSED, UNUSED, innermost, on_twin, unmarked
 from dlm_wm.integrations.order import Order
 from dlm_wm.integrations.processors import NO_POLICY, LastProcessor, MarkingProcessor
+from dlm_wm.integrations.reminder import Reminder
 from dlm_wm.integrations.transcript import until_end
 from dlm_wm.scheme.families import as_ids
 from dlm_wm.scheme.profiles import Sampling
@@ -21,6 +22,8 @@ _COMPILING = ("get_compiled_call", "_compile_functions")  # they keep what they 
 
 
 class GenerateMarker:
+    reminder: Reminder
+
     def __init__(self, model: Any, order: Order) -> None:
         order.marking.require_no_policy(NO_POLICY)
         if not hasattr(model, "generate"):
@@ -36,6 +39,7 @@ class GenerateMarker:
         return model(*args, **kwargs)
 
     def run(self, handle: Any, name: str, loop: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        self.reminder.dismiss()
         if name == "generate" and innermost(handle) is handle:
             return self._generate(handle, loop, args, kwargs)
         self._local.generated = False
@@ -53,6 +57,7 @@ class GenerateMarker:
 
     @torch.compiler.disable
     def _tell_of_forward(self) -> None:
+        self.reminder.dismiss()
         if self.order.strict or not self._told:
             self._told = True
             self.order.tell(

@@ -10,6 +10,7 @@ from typing import Any, Protocol, Self
 import torch
 
 from dlm_wm.errors import WatermarkError
+from dlm_wm.integrations.reminder import Reminder
 from dlm_wm.integrations.shadows import Proxy, calling, rebound, shadow
 
 # generate, diffusion_generate and batch_sample, but not can_generate or create_masks_for_generate.
@@ -23,6 +24,8 @@ UNUSED = "The bias never ran, so this output carries no mark. Call what wrap ret
 
 
 class Marker(Protocol):
+    reminder: Reminder  # dismissed by each use
+
     def forward(self, model: Any, outermost: bool, /, *args: Any, **kwargs: Any) -> Any:
         """One call of an original model."""
 
@@ -47,6 +50,7 @@ class Handle:
     _marker: Marker
 
     def __enter__(self) -> Self:
+        self._marker.reminder.dismiss()
         self._marker.begin()
         return self
 
@@ -54,11 +58,15 @@ class Handle:
         self._marker.end(failed=kind is not None)
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        self._marker.reminder.dismiss()  # the copy has its own
         return wrapped, (self.unmarked_model, type(self._marker), *self._marker.arguments())
 
 
 def wrapped(model: Any, kind: Callable[..., Marker], *arguments: Any) -> Any:
-    return handle_on(model, kind(model, *arguments))
+    marker = kind(model, *arguments)
+    handle = handle_on(model, marker)
+    marker.reminder = Reminder()
+    return handle
 
 
 def handle_on(model: Any, marker: Marker, outermost: bool = True) -> Any:

@@ -8,6 +8,7 @@ from dlm_wm.integrations import diffusion_gemma, failures
 from dlm_wm.integrations.handles import unmarked
 from dlm_wm.integrations.llada2 import LLaDA2Call
 from dlm_wm.integrations.order import Order
+from dlm_wm.integrations.reminder import Reminder
 from dlm_wm.integrations.shadows import shadow
 from dlm_wm.scheme.profiles import Profile
 
@@ -27,7 +28,7 @@ def marked_pipeline(pipeline: Any, order: Order, profile: Profile) -> Any:
     tokenizer = getattr(processor, "tokenizer", processor)
     if tokenizer is not None:
         order.fingerprint.vocabulary.check_same(tokenizer)
-    return shadow(pipeline, _class_for(_unmarked_class(pipeline)), _order=order, _profile=profile)
+    return shadow(pipeline, _class_for(_unmarked_class(pipeline)), _order=order, _profile=profile, _reminder=Reminder())
 
 
 def run_pipeline(pipeline: Any, order: Order, profile: Profile, /, *args: Any, **kwargs: Any) -> Any:
@@ -52,6 +53,7 @@ def _unmarked_class(pipeline: Any) -> Any:
 class _Marked:
     _order: Order
     _profile: Profile
+    _reminder: Reminder
 
     def __enter__(self) -> Self:
         return self
@@ -60,13 +62,15 @@ class _Marked:
         """Each call has been read back already."""
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
-        return marked_pipeline, (shadow(self, _unmarked_class(self)), self._order, self._profile)
+        self._reminder.dismiss()  # the copy has its own
+        return marked_pipeline, (shadow(self, _unmarked_class(self), _reminder=None), self._order, self._profile)
 
 
 @functools.cache
 def _class_for(kind: Any) -> type:
     @functools.wraps(kind.__call__)
     def call(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        self._reminder.dismiss()
         output = run_pipeline(self, self._order, self._profile, *args, **kwargs)
         sequences, texts = output if isinstance(output, tuple) else (output.sequences, output.texts)
         self._order.check(texts or sequences.tolist(), output=output)

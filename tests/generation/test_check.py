@@ -51,7 +51,7 @@ def test_a_model_that_leaves_no_choice(wm):
 
 
 def test_a_trial_that_is_only_too_short_does_not_blame_the_model(wm):
-    slow = wm.check(Toy(), pace=0.3, **QUICK)
+    slow = wm.check(Toy(), pace=0.15, **QUICK)
     assert (bool(slow), slow.verified < 2, slow.tokens_needed > 128) == (True, True, True)
     assert slow.advice[0].startswith("To read shorter texts")
     assert wm.check(Toy(), length=1).advice == ("These texts are short. Try a greater --length.",)

@@ -8,6 +8,8 @@ import torch
 
 from dlm_wm import WatermarkWarning
 from dlm_wm.readback import UnmarkedError
+from tests.integrations.test_generate import Writer, causal_key
+from tests.integrations.test_pipelines import llada2
 from tests.loops import Editing, Placed, blank, like_fast_dllm, like_llada, like_sdar, unmask
 from tests.synthetic import EOS, MASK, Toy, key
 
@@ -109,6 +111,13 @@ def test_a_block_that_uses_the_original(wm):
     model = Toy()
     with pytest.raises(UnmarkedError, match="never ran"), wm.wrap(model, 1, strict=True):
         like_llada(model, PROMPT, 4)
+
+
+def test_a_wrapper_that_is_ignored(wm, tmp_path):
+    for own, target in ((wm, Toy()), (wm, llada2(Toy())), (causal_key(tmp_path), Writer())):
+        with pytest.warns(WatermarkWarning, match="without being called") as caught:
+            own.wrap(target, 1)
+        assert [each.filename for each in caught] == [__file__]
 
 
 def test_a_loop_with_another_mask_token(wm):

@@ -121,14 +121,17 @@ def test_a_wrapped_model_pickles(wm, duplicate):
 
 
 def test_a_model_is_never_marked_twice(wm):
+    served = Served(wm.wrap(Model(), 8))
     with pytest.raises(WatermarkError, match="wrapped already"):
-        wm.wrap(Served(wm.wrap(Model(), 8)), 9)
+        wm.wrap(served, 9)
+    assert wm.detect(write(served)).identity == 8
 
 
 def test_eval_reaches_the_model_that_runs(wm):
     model = Model().train()
-    assert not wm.wrap(model, 9).eval().training
-    assert not model.training
+    wrapped = wm.wrap(model, 9).eval()
+    assert (wrapped.training, model.training) == (False, False)
+    assert wm.detect(write(wrapped)).identity == 9
 
 
 def test_a_backbone_inside_is_left_alone(wm):

@@ -48,7 +48,8 @@ def test_the_wrapper_passes_everything_through_and_its_methods_mark(wm):
             return like_llada(self, PROMPTS[1:])
 
     model = WithLoop()
-    wrapped = wm.wrap(wm.wrap(model, 8), 9, strength=9).eval().to("cpu")
+    with pytest.warns(WatermarkWarning, match="without being called"):  # the first wrapper is replaced
+        wrapped = wm.wrap(wm.wrap(model, 8), 9, strength=9).eval().to("cpu")
     assert isinstance(wrapped, WithLoop)
     assert wrapped.anchor is model.anchor
     assert identities(wm, wrapped.write()) == [9]

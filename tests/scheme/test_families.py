@@ -62,7 +62,9 @@ def test_a_model_is_not_taken_for_an_autoregressive_one_in_silence(tmp_path, nam
         wm = create(tmp_path / name, architectures=["SomeForCausalLM"], **config)
     model = type("Model", (), {"generate": print, "__call__": print})()
     with pytest.warns(WatermarkWarning, match="taken to be autoregressive"):
-        wm.wrap(model, 1)
+        wrapped = wm.wrap(model, 1)
+    with pytest.warns(WatermarkWarning, match="only its generate method marks"):
+        wrapped()
 
 
 def test_a_known_autoregressive_model_needs_no_word(tmp_path):

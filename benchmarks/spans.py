@@ -17,13 +17,11 @@ PASSAGES = 100
 # The key, the share of pairs that hold (or None for a chat model's answers), whether the identity is known, and the
 # bits of evidence beyond the identities tried.
 KINDS = {
-    "format 1": (format_1_key, 0.38, False, CLEAR),
-    "32 colors": (lambda: key(colors=32), 0.38, False, CLEAR),
-    "8 colors": (lambda: key(colors=8), 0.42, False, CLEAR),
-    "8 colors, known identity": (lambda: key(colors=8), 0.42, True, CLEAR),
     "SmolLM2's answers": (lambda: key(0, CHAT), None, False, CLEAR),
-    "8 colors, weaker": (lambda: key(colors=8), 0.42, False, CLEAR - 8),
-    "32 colors, dense": (lambda: key(colors=32), 0.7, False, CLEAR),
+    "format 1": (format_1_key, 0.38, False, CLEAR),
+    "16 colors": (lambda: key(colors=16), 0.45, False, CLEAR),
+    "8 colors, dense": (lambda: key(colors=8), 0.75, False, CLEAR),
+    "8 colors, known identity": (lambda: key(colors=8), 0.42, True, CLEAR),
 }
 
 

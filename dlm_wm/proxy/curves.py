@@ -19,5 +19,5 @@ class Curve(NamedTuple):
 
 
 # The mark lifts a token that was not the best, but never one far below it: that is more likely an edit.
-GAP = Curve((-6, -3, -1.5, 0, 1.5, 3, 5, 8), (0.2, 0.3, 0.3, 1.3, 2.5, 2.8, 2.3, 1.1))
-LETTERS = Curve((0, 1, 2, 3, 4, 8), (0.8, 1.0, 1.2, 1.4, 1.9, 2.4))
+GAP = Curve((-6, -3, -1.5, 0, 1.5, 3, 5, 8), (-0.2, 0.3, 0.3, 1.2, 2.4, 2.8, 2.2, 1.0))
+LETTERS = Curve((0, 1, 2, 3, 4, 8), (0.8, 0.9, 1.1, 1.2, 1.7, 2.2))

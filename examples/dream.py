@@ -28,7 +28,7 @@ wm = Watermark.create(name)
 model = wm.wrap(model, identity=0xC0FFEE, shifted=True)  # Dream's own profile says shifted too
 
 settings = {"max_new_tokens": 192, "steps": 192 if len(sys.argv) > 1 else 16, "temperature": 0.0, "alg": "entropy"}
-# Without its generation_config, Dream's code fails under transformers 4.57.
+# Without its generation_config, dllm's copy of Dream's code fails under transformers 4.57.
 ids = model.diffusion_generate(prompt, model.generation_config, mask_token_id=tokenizer.mask_token_id, **settings)
 
 text = tokenizer.decode(ids[0, prompt.shape[1] :], skip_special_tokens=True)

@@ -1,13 +1,15 @@
 """vLLM's tokens a second with and without the mark. Run it with `scripts/test-engines benchmark`.
 
-Two servers run the same model, and only one has dlm-wm configured. They take turns at the same requests.
+Two servers run the same model, and only one has dlm-wm configured. They work on the same requests in turns of half a
+second, each paused while the other runs, so that whatever else loads the machine falls on both alike.
 """
 
 import argparse
 import json
+import os
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -18,23 +20,70 @@ from dlm_wm import Watermark
 from dlm_wm.scheme.key import throwaway_secret
 from tests.integrations.engines.server import SMOLLM2, essay, serving
 
+TURN = 0.5  # seconds
 
-def batch(server: Any, marked: bool, requests: int, tokens: int) -> dict[str, float]:
-    def ask(index: int) -> int:
-        extra = {"ignore_eos": True} | ({"vllm_xargs": {"dlm_wm_identity": 1000 + index}} if marked else {})
-        answer = server.client.chat.completions.create(
-            model="model", messages=essay(index), temperature=0, max_tokens=tokens, extra_body=extra
-        )
-        return answer.usage.completion_tokens
 
-    def processor_seconds() -> float:
+class Batch:
+    """One server's requests, which advance only during `turn`."""
+
+    def __init__(self, server: Any, marked: bool, identities: range, tokens: int) -> None:
+        def ask(identity: int) -> Any:
+            extra = {"ignore_eos": True} | ({"vllm_xargs": {"dlm_wm_identity": identity}} if marked else {})
+            return server.client.chat.completions.create(
+                model="model", messages=essay(identity), temperature=0, max_tokens=tokens, extra_body=extra
+            )
+
         parent = psutil.Process(server.process.pid)
-        return sum(sum(each.cpu_times()[:2]) for each in (parent, *parent.children(recursive=True)))
+        self._processes = [parent, *parent.children(recursive=True)]
+        self.pause()
+        self._seconds, self._used, pool = 0.0, self._processor_seconds(), ThreadPoolExecutor(len(identities))
+        self._answers = {identity: pool.submit(ask, identity) for identity in identities}
+        pool.shutdown(wait=False)
 
-    start, used = time.perf_counter(), processor_seconds()
-    with ThreadPoolExecutor(requests) as pool:
-        written = sum(pool.map(ask, range(requests)))
-    return {"tokens": written, "seconds": time.perf_counter() - start, "processor_seconds": processor_seconds() - used}
+    @property
+    def done(self) -> bool:
+        return all(answer.done() for answer in self._answers.values())
+
+    def turn(self) -> None:
+        start = time.perf_counter()
+        self.resume()
+        wait(self._answers.values(), TURN)
+        self.pause()
+        self._seconds += time.perf_counter() - start
+
+    def pause(self) -> None:
+        for process in self._processes:
+            process.suspend()
+
+    def resume(self) -> None:
+        for process in self._processes:
+            process.resume()
+
+    def row(self, wm: Watermark) -> dict[str, float]:
+        answers = {own: answer.result() for own, answer in self._answers.items()}
+        found = {own: set(wm.detect(answer.choices[0].message.content).identities) for own, answer in answers.items()}
+        return {
+            "tokens": sum(answer.usage.completion_tokens for answer in answers.values()),
+            "seconds": self._seconds,
+            "processor_seconds": self._processor_seconds() - self._used,
+            "own_identity": sum(own in each for own, each in found.items()),
+            "other_identity": sum(bool(each - {own}) for own, each in found.items()),
+        }
+
+    def _processor_seconds(self) -> float:
+        return sum(sum(each.cpu_times()[:2]) for each in self._processes)
+
+
+def race(servers: dict[bool, Any], wm: Watermark, identities: range, tokens: int) -> dict[bool, dict[str, float]]:
+    batches = {marked: Batch(server, marked, identities, tokens) for marked, server in servers.items()}
+    try:
+        while unfinished := [batch for batch in batches.values() if not batch.done]:
+            for batch in unfinished:
+                batch.turn()
+        return {marked: batch.row(wm) for marked, batch in batches.items()}
+    finally:
+        for batch in batches.values():
+            batch.resume()
 
 
 def main() -> None:
@@ -42,28 +91,34 @@ def main() -> None:
     parser.add_argument("--model", default=SMOLLM2)
     parser.add_argument("--requests", type=int, default=16, help="at a time, each with its own identity")
     parser.add_argument("--tokens", type=int, default=200, help="in each answer")
-    parser.add_argument("--rounds", type=int, default=4, help="for each server")
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
 
-    rows: dict[bool, list[dict[str, float]]] = {False: [], True: []}
+    # The scheduler and the model then share a process, as on one GPU. Apart, one spins while it waits for the other.
+    os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
+    rounds = []
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        Watermark.create(options.model, secret=throwaway_secret(0)).save(folder / "key.json")
+        wm = Watermark.create(options.model, secret=throwaway_secret(0))
+        wm.save(folder / "key.json")
         settings = {False: {}, True: {"KEY": folder / "key.json", "IDENTITY": 1, "ALLOW": "identity"}}
         servers = {
-            marked: stack.enter_context(serving(options.model, folder / f"{marked}.log", settings[marked]))
-            for marked in rows
+            marked: stack.enter_context(serving(options.model, folder / f"{marked}.log", given))
+            for marked, given in settings.items()
         }
-        for marked, server in servers.items():
-            batch(server, marked, options.requests, 12)  # warms up, and caches the prompts
-        for turn in range(options.rounds):
-            for marked in sorted(rows, reverse=bool(turn % 2)):  # so that a drift falls on both alike
-                rows[marked].append(batch(servers[marked], marked, options.requests, options.tokens))
-                print(json.dumps({"marked": marked} | rows[marked][-1]), flush=True)
+        race(servers, wm, range(options.requests), 12)  # warms up
+        for index in range(1, options.rounds + 1):
+            identities = range(index * options.requests, (index + 1) * options.requests)
+            rounds.append(race(servers, wm, identities, options.tokens))
+            for marked, row in rounds[-1].items():
+                print(json.dumps({"marked": marked} | row), flush=True)
 
     for clock, unit in (("seconds", "second"), ("processor_seconds", "processor-second")):
-        plain, marked = (sum(row["tokens"] for row in arm) / sum(row[clock] for row in arm) for arm in rows.values())
+        plain, marked = (
+            sum(rows[arm]["tokens"] for rows in rounds) / sum(rows[arm][clock] for rows in rounds) for arm in settings
+        )
         print(f"Tokens a {unit}: {plain:.1f} without the mark, {marked:.1f} with it, {marked / plain:.3f} times.")
+        print("  By round:", *(f"{rows[False][clock] / rows[True][clock]:.3f}" for rows in rounds))
 
 
 if __name__ == "__main__":

@@ -10,10 +10,10 @@ from benchmarks.common import seconds
 from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.detect.recovery import recover
 
-WIDTHS = {"plain": (16,), "exhaustive": (16, 24, 32), "mitm": (24, 32, 40)}
+WIDTHS = {"plain": (16,), "exhaustive": (16, 32), "mitm": (32, 40)}
 # The paper's two colors cannot carry these widths through that many errors.
 CASES = [(algorithm, width, 32, 0.25) for algorithm, widths in WIDTHS.items() for width in widths]
-CASES += [("exhaustive", 32, 2, 0.1), ("mitm", 32, 2, 0.1), ("mitm", 40, 2, 0.0)]
+CASES += [("mitm", 32, 2, 0.1)]
 TRIALS = 3
 
 

@@ -18,10 +18,10 @@ short_text = pytest.mark.filterwarnings("ignore:The identity cannot be read back
 
 
 def test_roberta_writes_english_that_carries_the_identity(wm):
-    result = wm.generate("The mayor said on Monday that", 0xC0FFEE, seed=0)
+    result = wm.generate("The mayor said on Monday that", 0xC0FFEE, tokens_per_step=2, seed=0)
     assert result.verified
     assert wm.detect(result.text.lower()).identity == 0xC0FFEE
-    assert (len(result.tokens), result.forward_passes) == (128, 128)
+    assert (len(result.tokens), result.forward_passes) == (128, 64)
     assert len({"the", "a", "of", "to", "and", "in"} & set(result.text.split())) >= 3
 
 
@@ -112,7 +112,7 @@ def test_gpt2_generates_too():
     results = key(model=GPT2, colors=8).generate(
         [PROMPT, "Once", "Doctors say", "In 1990, the"], [1, 2, 3, 4], model="distilbert/distilgpt2", pace=1.5, seed=0
     )
-    whole = [each for each in results if len(each.tokens) == 128]  # the others chose to end
+    whole = [each for each in results if len(each.text.split()) > 64]  # the others ended, or ran into blank lines
     assert len(whole) >= 2
     assert all(each.verified for each in whole)
 

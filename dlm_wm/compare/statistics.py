@@ -104,7 +104,9 @@ class Results:
         price = np.maximum(np.maximum(slope, strong_cost / np.maximum(strong_bits, 1)), 1e-3)
         # Each goes half the way to the other's cost, so that swapping the two inverts the ratio.
         moved = bits.mean(axis=1) + (cost.mean(axis=(0, 1)) - cost.mean(axis=1)) / price
-        ratios = np.divide(*np.maximum(moved, 1))
+        # Past a ladder's ends the price is a guess, which may narrow a gap but not widen it.
+        measured = moved.clip(bits.min(axis=1), bits.max(axis=1))
+        ratios = np.median([np.divide(*np.maximum(each, 1)) for each in (moved, measured, np.ones_like(moved))], axis=0)
         return Estimate(float(ratios[0]), *np.quantile(ratios[1:], [0.025, 0.975]).tolist())
 
     def unranked(self, policy: str) -> list[str]:

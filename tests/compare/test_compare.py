@@ -105,6 +105,15 @@ def test_equal_policies_are_seldom_ranked():
     assert np.mean([each.value for each in ratios]) == pytest.approx(1, abs=0.03)
 
 
+def test_a_ratio_is_not_extrapolated_past_the_ladders():
+    rows = results(1).rows
+    for row in rows:
+        row["log_perplexity"] -= 2 * row["arm"].startswith("refined")
+    ratio = Results(rows).ratio("refined")
+    assert ratio.low > 1
+    assert ratio.value == pytest.approx(80 / 30, rel=0.15)  # refined's strong rung over none's weak one
+
+
 def test_a_ratio_inverts_and_needs_enough_prompts():
     assert results(1.5).ratio("refined").value * results(1.5).ratio("none", "refined").value == pytest.approx(1)
     assert results(1.5, prompts=7).recommendation().startswith("No recommendation")

@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from dlm_wm.embed.marking import Marking
@@ -18,6 +19,8 @@ from dlm_wm.scheme.families import mask_id_of, profile_for, source_of, warn_if_a
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import Identities, parse_identities
 from dlm_wm.scheme.profiles import Profile
+
+REVISIT_FROM = 4  # tokens a step, at which revisit was measured to pay. At one it does not.
 
 
 class Studio:
@@ -70,6 +73,8 @@ class Studio:
         sampling = profile.sampling.updated(**settings)
         given.setdefault("horizon", sampling.length)
         marking = Marking.of(policy, given)
+        if policy is None and not marking.off and profile.loop == "masked" and sampling.tokens_per_step >= REVISIT_FROM:
+            marking = replace(marking, policy="revisit")
         mask_id = mask_id_of(profile, self.fingerprint.vocabulary) if profile.masks else NO_MASK
         loaded = self._load(model, profile, device, dtype, trust_remote_code, device_map)
         size = getattr(getattr(loaded.network, "config", None), "vocab_size", None)

@@ -9,6 +9,7 @@ from dlm_wm import Watermark, WatermarkError
 from dlm_wm.embed.logits import truncate
 from dlm_wm.embed.policies import POLICIES
 from dlm_wm.generation.prompts import encode_prompt
+from dlm_wm.generation.studio import Studio
 from dlm_wm.scheme.profiles import find_profile, shipped
 from dlm_wm.scheme.vocabulary import load_vocabulary
 from tests.synthetic import EOS, GPT2, MASK, ROBERTA, Toy, key
@@ -39,6 +40,21 @@ def test_every_policy_runs_on_roberta(wm, policy):
 )
 def test_sampling_settings(wm, settings):
     assert wm.generate("This", 5, model=Toy(), length=96, tokens_per_step=4, seed=0, **settings).verified
+
+
+@pytest.mark.filterwarnings("ignore::dlm_wm.WatermarkWarning")
+@pytest.mark.parametrize(
+    ("settings", "default"),
+    [
+        ({"tokens_per_step": 2}, "none"),
+        ({"tokens_per_step": 4}, "revisit"),
+        ({"tokens_per_step": 4, "strength": 0}, "none"),
+    ],
+)
+def test_revisit_is_the_default_where_a_step_commits_many_tokens(wm, settings, default):
+    studio = Studio(wm.fingerprint)
+    assert studio.job(model=Toy(), **settings).marking.policy == default
+    assert studio.job("none", model=Toy(), **settings).marking.policy == "none"
 
 
 @pytest.mark.parametrize("temperature", [0.05, 0.2, 0.5])

@@ -13,11 +13,11 @@ from dlm_wm.cli.terminal import say_table
 from dlm_wm.compare import judges
 from dlm_wm.compare.experiment import ladder_of
 from dlm_wm.compare.statistics import Results, mean
-from dlm_wm.embed.marking import Marking
+from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.files.journal import Journal
 from dlm_wm.generation import loops, writer
-from dlm_wm.generation.loading import Model, load_network, load_tokenizer
-from dlm_wm.scheme.profiles import Sampling
+from dlm_wm.loading.networks import Model, load_network, load_tokenizer
+from dlm_wm.loading.profiles import Sampling
 from tests.synthetic import MASK, ROBERTA, key
 
 BATCH = 16
@@ -32,7 +32,7 @@ def written(rival: Any, ours: list[Row], settings: Row) -> list[Row]:
     wm = key()
     model = Model(load_network(ROBERTA, wm.profile), load_tokenizer(ROBERTA, wm.profile), wm.profile)
     sampling = Sampling(**{field.name: settings[field.name] for field in fields(Sampling)})
-    job = loops.Job(model, wm.fingerprint, Marking(strength=1), sampling, MASK, lambda _: None)
+    job = loops.Job(model, wm.fingerprint, EmbedConfig(strength=1), sampling, MASK, lambda _: None)
     prompts, identities = [row["prompt"] for row in ours], [int(row["identity"], 16) for row in ours]
     seeds = [settings["seed"] + row["index"] for row in ours]
     batch = writer.prepare(job, prompts, [""] * len(ours), identities, seeds)

@@ -9,8 +9,8 @@ from benchmarks.common import Row, written
 from dlm_wm import Watermark
 from dlm_wm.cli.terminal import say_table
 from dlm_wm.compare.statistics import mean, share
+from dlm_wm.embed.config import DEFAULT_FLOOR
 from dlm_wm.embed.logits import depth_of
-from dlm_wm.embed.marking import DEFAULT_FLOOR
 from tests.synthetic import CHAT, key
 
 QUESTIONS = Path(__file__).with_name("questions.txt").read_text().splitlines()

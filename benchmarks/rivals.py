@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from dlm_wm.detect.significance import evidence
-from dlm_wm.embed.run import Run
+from dlm_wm.embed.denoising import DenoisingState
 
 TOP = 50
 DIGITS = 16
@@ -24,7 +24,7 @@ def distinct_pairs(ids: list[int]) -> np.ndarray:
     return np.unique([ids[:-1], ids[1:]], axis=1)
 
 
-class Rival(Run):
+class Rival(DenoisingState):
     def __init__(self, delta: float, fingerprint: Any, identities: list[int], *rest: Any) -> None:
         super().__init__(fingerprint, identities, *rest)
         self.delta = delta

@@ -20,7 +20,7 @@ from dlm_wm.compare.statistics import share
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.recovery.suspects import Suspects
 from dlm_wm.detect.text.readings import Reading
-from dlm_wm.detect.verdict import Examiner
+from dlm_wm.detect.verdict import IdentityDecoder
 from dlm_wm.proxy import LENGTH, curves, load_proxy
 from tests.synthetic import CHAT, key
 
@@ -41,14 +41,16 @@ def observed(wm: Watermark, name: str, rows: list[tuple[int, str, str]]) -> np.n
     """(2, pairs): what the proxy measures at the start of each counting pair's token, and whether the pair holds."""
     vocabulary, columns = wm.fingerprint.vocabulary, []
     for identity, *texts in rows:
-        examiner = Examiner(wm.fingerprint, suspects=Suspects(wm.key, [identity]), blind=False)  # to find its salt
-        values = examiner(Pairs.of(wm.fingerprint, np.array(vocabulary.encode(texts[0])))).values
+        decoder = IdentityDecoder(
+            wm.fingerprint, suspects=Suspects(wm.key, [identity]), blind=False
+        )  # to find its salt
+        values = decoder(Pairs.of(wm.fingerprint, np.array(vocabulary.encode(texts[0])))).values
         for text in texts:
             (ids, offsets), (places, measured) = Reading(text).tokens(vocabulary), load_proxy(name).measure(text)
             pairs = Pairs.of(wm.fingerprint, ids).forest()
             tokens, first = np.unique(offsets[:, 1].searchsorted(places, "right"), return_index=True)
             _, ours, theirs = np.intersect1d(pairs.last, tokens, return_indices=True)
-            columns.append([measured[first[theirs]], examiner.holds(pairs, values)[ours]])
+            columns.append([measured[first[theirs]], decoder.holds(pairs, values)[ours]])
     return np.hstack(columns)
 
 

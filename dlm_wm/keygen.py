@@ -7,12 +7,12 @@ from typing import Any
 
 from dlm_wm.detect.recovery import REACH
 from dlm_wm.errors import WatermarkError, WatermarkWarning
-from dlm_wm.scheme import hub
-from dlm_wm.scheme.families import warn_if_assumed
+from dlm_wm.loading import hub
+from dlm_wm.loading.families import warn_if_assumed
+from dlm_wm.loading.profiles import Profile, find_profile, read_table
+from dlm_wm.loading.tokenizers import load_vocabulary
 from dlm_wm.scheme.key import SECRET_BYTES, Key
 from dlm_wm.scheme.layout import Layout
-from dlm_wm.scheme.profiles import Profile, find_profile, read_table
-from dlm_wm.scheme.vocabulary import load_vocabulary
 
 Path = str | os.PathLike[str]
 

@@ -40,7 +40,7 @@ def unreadable(verified: Sequence[bool], texts: str = "texts") -> str:
     )
 
 
-def tell(message: str, strict: bool = False, output: Any = None, verified: Sequence[bool] = ()) -> None:
+def warn_or_raise(message: str, strict: bool = False, output: Any = None, verified: Sequence[bool] = ()) -> None:
     """Raise, or warn from the caller's line. It warns every time: `warnings.warn` would report only the first text."""
     if strict:
         raise UnmarkedError(message, output, verified)

@@ -8,26 +8,26 @@ from typing import TYPE_CHECKING, Any
 
 from dlm_wm.detect.detector import Detector, Text
 from dlm_wm.detect.result import Detection
-from dlm_wm.embed.marking import Marking
+from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.keygen import Path, new_key
+from dlm_wm.loading.families import profile_for
+from dlm_wm.loading.profiles import Profile
+from dlm_wm.loading.tokenizers import vocabulary_for
 from dlm_wm.proxy import load_proxy
 from dlm_wm.readback import reads_back
-from dlm_wm.scheme.families import profile_for
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import Identities, Identity, identity_of, parse_identities, parse_identity
 from dlm_wm.scheme.key import Key
-from dlm_wm.scheme.profiles import Profile
-from dlm_wm.scheme.vocabulary import vocabulary_for
 
 if TYPE_CHECKING:
     from dlm_wm.analysis.planning import Plan
     from dlm_wm.generation.checkup import Checkup
+    from dlm_wm.generation.generator import TextGenerator
     from dlm_wm.generation.prompts import Prompt
-    from dlm_wm.generation.studio import Studio
     from dlm_wm.generation.writer import Generated
-    from dlm_wm.integrations.dream import DreamHook
-    from dlm_wm.integrations.order import Order
-    from dlm_wm.integrations.processors import Processors
+    from dlm_wm.integrations.masked.dream import DreamHook
+    from dlm_wm.integrations.request import EmbedRequest
+    from dlm_wm.integrations.transformers.processors import Processors
 
 
 class Watermark:
@@ -155,7 +155,7 @@ class Watermark:
 
     def generate(self, prompts: Any, identity: Identities, policy: str | None = None, **options: Any) -> Any:
         """A Generated for one prompt, or a list of them for a list. The options are those of `stream`."""
-        return self._studio.generate(prompts, identity, policy, **options)
+        return self._text_generator.generate(prompts, identity, policy, **options)
 
     def stream(
         self, prompts: Iterable[Prompt], identity: Identities, policy: str | None = None, **options: Any
@@ -166,22 +166,24 @@ class Watermark:
         device, device_map, dtype and trust_remote_code. `model` is a name, a folder or a loaded model to use instead of
         the key's own; it must have the key's tokenizer.
         """
-        return self._studio.stream(prompts, identity, policy, **options)
+        return self._text_generator.stream(prompts, identity, policy, **options)
 
     def check(self, model: Any = None, prompts: Iterable[Prompt] | None = None, **options: Any) -> Checkup:
         """Run a model briefly, and say whether the mark gets in. The options are the settings of `stream`."""
         from dlm_wm.generation.checkup import check
 
-        return check(self._studio, model, prompts, **options)
+        return check(self._text_generator, model, prompts, **options)
 
     @cached_property
-    def _studio(self) -> Studio:
-        from dlm_wm.generation.studio import Studio
+    def _text_generator(self) -> TextGenerator:
+        from dlm_wm.generation.generator import TextGenerator
 
-        return Studio(self.fingerprint)
+        return TextGenerator(self.fingerprint)
 
-    def _order(self, identity: Identities, policy: str | None, marking: dict[str, Any], strict: bool = False) -> Order:
-        from dlm_wm.integrations.order import Order
+    def _order(
+        self, identity: Identities, policy: str | None, marking: dict[str, Any], strict: bool = False
+    ) -> EmbedRequest:
+        from dlm_wm.integrations.request import EmbedRequest
 
         identities = parse_identities(identity, self.key.layout.bits)
-        return Order(self.fingerprint, identities, Marking.of(policy, marking), strict)
+        return EmbedRequest(self.fingerprint, identities, EmbedConfig.of(policy, marking), strict)

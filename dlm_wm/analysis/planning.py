@@ -12,7 +12,7 @@ from dlm_wm.analysis import paper
 from dlm_wm.detect.detector import DEFAULT_FPR, Detector
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.posterior import NAME_BELOW, any_wrong, chance_of, rate_grid, wrong_odds
-from dlm_wm.detect.verdict import Examiner
+from dlm_wm.detect.verdict import IdentityDecoder
 from dlm_wm.errors import WatermarkError, WatermarkWarning, check_number
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.layout import TABULATED, Layout
@@ -103,7 +103,7 @@ def plan_for(
 
 def plan_from_texts(fingerprint: Fingerprint, texts: Iterable[str], **options: float) -> Plan:
     """Measure the error rate on marked texts, and answer in tokens and words too."""
-    detector, examine = Detector([fingerprint]), Examiner(fingerprint)
+    detector, examine = Detector([fingerprint]), IdentityDecoder(fingerprint)
     totals, read, given = np.zeros(4), 0, 0
     for text in texts:
         given += 1

@@ -7,7 +7,7 @@ from typer import Option
 
 from dlm_wm.cli import options as o
 from dlm_wm.cli.terminal import note, progress, say, say_table
-from dlm_wm.embed.marking import Marking
+from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.policies import POLICIES
 from dlm_wm.files.lists import read_lines, read_prompts
 from dlm_wm.scheme.key import throwaway_secret
@@ -63,7 +63,7 @@ def compare(
     from dlm_wm.compare.statistics import Results
     from dlm_wm.compare.tasks import tasks as make_tasks
     from dlm_wm.files.journal import Journal
-    from dlm_wm.generation.loading import load_tokenizer
+    from dlm_wm.loading.networks import load_tokenizer
 
     texts = openings(read_prompts(prompts or OWN_PROMPTS)[:count])
     words = " ".join(read_lines(human, "text").values() if human else reference_paragraphs()).split()
@@ -77,7 +77,7 @@ def compare(
     sampling = wm.profile.sampling.updated(length=length, temperature=temperature, tokens_per_step=tokens_per_step)
     marking = {"strength": strength, "pace": pace, "patience": patience, "budget": budget}
     marking |= {"floor": floor, "protect": protect}
-    policies = [Marking.of(name, marking).policy for name in policy or (POLICIES if wm.profile.masks else ["none"])]
+    policies = [EmbedConfig.of(name, marking).policy for name in policy or (POLICIES if wm.profile.masks else ["none"])]
     if tasks is None:
         chats = sampling.chat and load_tokenizer(wm.key.tokenizer, wm.profile, trust_remote_code).chat_template
         tasks = CHAT_TASKS if chats else 0
@@ -86,7 +86,7 @@ def compare(
     loading = {"device": device, "dtype": dtype, "trust_remote_code": trust_remote_code}
     experiment = Experiment(wm, texts, judge, words, seed, batch_size, vars(sampling) | loading)
     settings = {"model": wm.key.model, "judge": judge, "seed": seed, "dtype": dtype, "human": human and str(human)}
-    settings |= vars(wm.key.layout) | vars(sampling) | vars(Marking.of("none", marking))
+    settings |= vars(wm.key.layout) | vars(sampling) | vars(EmbedConfig.of("none", marking))
     del settings["policy"]
     with Journal(out / "rows.jsonl", settings) as journal, progress("Loading the models") as update:
         experiment.check(rewrite or [])

@@ -10,10 +10,10 @@ import numpy as np
 
 from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
-from dlm_wm.embed.marking import Marking
+from dlm_wm.embed.config import EmbedConfig
+from dlm_wm.embed.denoising import Step
 from dlm_wm.embed.pacing import AMPLE
 from dlm_wm.embed.policies import POLICIES, State
-from dlm_wm.embed.run import Step
 from dlm_wm.errors import WatermarkWarning
 from dlm_wm.files.journal import Journal
 from dlm_wm.scheme.identity import format_identity
@@ -30,7 +30,7 @@ def ladder_of(policy: str) -> tuple[str, str, str]:
 
 def arms_for(policies: list[str], marking: dict[str, Any], ladder: bool) -> dict[str, dict[str, Any]]:
     """Each policy at three paces gives the price of evidence, which puts the policies at equal cost."""
-    usual = Marking.of("none", marking)
+    usual = EmbedConfig.of("none", marking)
     dial, setting = ("pace", usual.pace or AMPLE) if usual.strength is None else ("strength", usual.strength)
     arms: dict[str, dict[str, Any]] = {UNMARKED: {"policy": "none", "strength": 0}}
     for policy in policies:

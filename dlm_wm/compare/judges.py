@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from dlm_wm.generation.loading import load_network, load_tokenizer
-from dlm_wm.scheme.profiles import Profile
+from dlm_wm.loading.networks import load_network, load_tokenizer
+from dlm_wm.loading.profiles import Profile
 
 SWAPPER = "FacebookAI/roberta-base"
 EMBEDDER = "sentence-transformers/all-MiniLM-L6-v2"

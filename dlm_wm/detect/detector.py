@@ -16,7 +16,7 @@ from dlm_wm.detect.spans.format1 import Format1Search
 from dlm_wm.detect.spans.search import Passage, SpanSearch
 from dlm_wm.detect.text.weights import Proxy, Weigh
 from dlm_wm.detect.trials import MAX_CHARACTERS, Text, Trial, trials
-from dlm_wm.detect.verdict import Examiner, Verdict, strongest
+from dlm_wm.detect.verdict import IdentityDecoder, Verdict, strongest
 from dlm_wm.errors import WatermarkError, check_number
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import Identity, from_fragments, identity_of, parse_identity
@@ -59,7 +59,7 @@ class Detector:
         naming_from = self._needed / 4  # no choice of window makes up for so little evidence
         # Where one identity is tested, these look for any other. A blind search of a wide polynomial takes too long.
         searched = [each for each in fingerprints if self.tests_one and each.layout.widths[0] <= TABULATED]
-        self._for_others = [Examiner(each, naming_from=naming_from) for each in searched if each.layout.bits]
+        self._for_others = [IdentityDecoder(each, naming_from=naming_from) for each in searched if each.layout.bits]
         if self.tests_one or candidates is not None:
             if not any(each.layout.bits for each in fingerprints):
                 raise WatermarkError("A key of 0 bits carries no identity. Detect without an identity, user or list.")
@@ -70,36 +70,36 @@ class Detector:
             candidates = [identity]
         elif candidates is not None and not isinstance(candidates, str | bytes):
             candidates = list(candidates)
-        self._examiners = []
+        self._decoders = []
         for fingerprint in fingerprints:
             listed = candidates if user is None else [identity_of(fingerprint.key, user)]
             suspects = None if listed is None or not fingerprint.layout.bits else Suspects(fingerprint.key, listed)
-            self._examiners.append(Examiner(fingerprint, algorithm, suspects, not self.tests_one, naming_from))
+            self._decoders.append(IdentityDecoder(fingerprint, algorithm, suspects, not self.tests_one, naming_from))
 
     @property
     def collisions(self) -> list[tuple[str, ...]]:
-        return [names for each in self._examiners if each.suspects for names in each.suspects.collisions]
+        return [names for each in self._decoders if each.suspects for names in each.suspects.collisions]
 
     def __call__(self, text: Text) -> Detection:
         jit.note_text()
         weigh = None if self._proxy is None else cache(self._proxy.weigh)
-        found = self._read(text, self._examiners, weigh, 0)
+        found = self._read(text, self._decoders, weigh, 0)
         if found.identity is not None or found.too_short or not self._for_others:
             return found
         # A second question about the same text, so its p-value is doubled. Its answer names nobody.
-        tested = {each.fingerprint.key.id: each.suspects.names for each in self._examiners if each.suspects}
+        tested = {each.fingerprint.key.id: each.suspects.names for each in self._decoders if each.suspects}
         named = (each for each in self._read(text, self._for_others, weigh, 1).spans if each.identity is not None)
         others = [each.p_value for each in named if each.identity not in tested.get(each.key_id, ())]
         return replace(found, another_identity=bool(others), another_p_value=min(others, default=None))
 
-    def _read(self, text: Text, examiners: list[Examiner], weigh: Weigh | None, cost: float) -> Detection:
+    def _read(self, text: Text, decoders: list[IdentityDecoder], weigh: Weigh | None, cost: float) -> Detection:
         """With a proxy, the plain and the weighted count each get half of every test's share."""
         verdicts: list[Verdict] = []
         findings: list[Finding] = []
         most_pairs, too_short = 0, True
-        for plain in trials(text, examiners, cost + (weigh is not None), self._spans):
-            distinct, most_bits = int(plain.pairs.fresh().sum()), math.log2(plain.examiner.layout.colors)
-            wanted = plain.examiner.least_cost + plain.cost + self._spans + self._needed
+        for plain in trials(text, decoders, cost + (weigh is not None), self._spans):
+            distinct, most_bits = int(plain.pairs.fresh().sum()), math.log2(plain.decoder.layout.colors)
+            wanted = plain.decoder.least_cost + plain.cost + self._spans + self._needed
             most_pairs = max(most_pairs, distinct)
             too_short &= distinct * min(_STRONG_MARK, 0.7 * most_bits) < wanted
             if distinct * most_bits < wanted:
@@ -138,25 +138,25 @@ class Detector:
 
         With the span search, the whole text gets half of the test's budget, and its windows share the other half.
         """
-        examiner, pairs, cost = trial.examiner, trial.pairs, trial.cost
-        jit.note_work(3 * len(pairs) << min(examiner.layout.widths[0], TABULATED))
-        whole = examiner(pairs).paying(cost + self._spans)
+        decoder, pairs, cost = trial.decoder, trial.pairs, trial.cost
+        jit.note_work(3 * len(pairs) << min(decoder.layout.widths[0], TABULATED))
+        whole = decoder(pairs).paying(cost + self._spans)
         if not self._spans:
             return whole, [Passage(range(len(pairs)), whole)] if whole.margin >= self._needed else [], []
-        search = SpanSearch(examiner, pairs, whole, cost + 1, self._needed)
-        if examiner.fingerprint.key.version > 1 or pairs.weights is not None:
+        search = SpanSearch(decoder, pairs, whole, cost + 1, self._needed)
+        if decoder.fingerprint.key.version > 1 or pairs.weights is not None:
             passages = search.passages()
             return search.best, passages, []
-        first = Format1Search(examiner, pairs, whole, cost + 1, self._needed)
+        first = Format1Search(decoder, pairs, whole, cost + 1, self._needed)
         passages = first.passages()
         return first.best, passages, search.passages_beside([each for each in passages if each.verdict.named])
 
     def _span(self, trial: Trial, passage: Passage) -> Span:
-        examiner, pairs, offsets = trial.examiner, trial.pairs, trial.offsets
-        key, verdict = examiner.fingerprint.key, passage.verdict
+        decoder, pairs, offsets = trial.decoder, trial.pairs, trial.offsets
+        key, verdict = decoder.fingerprint.key, passage.verdict
         inside = pairs[passage.window]
         identity = from_fragments(key, verdict.values) if verdict.named and key.layout.bits else None
-        listed = examiner.suspects.names if examiner.suspects and not self.tests_one else {}
+        listed = decoder.suspects.names if decoder.suspects and not self.tests_one else {}
         return Span(
             start=int(offsets[inside.first[0], 0]),
             end=int(offsets[inside.last[-1], 1]),
@@ -165,7 +165,7 @@ class Detector:
             names=() if identity is None else listed.get(identity, ()),
             key_id=key.id,
             uncertain_fragments=verdict.uncertain_fragments if key.layout.bits else 0,
-            holding=offsets[inside.last[examiner.holds(inside, verdict.values)]],
+            holding=offsets[inside.last[decoder.holds(inside, verdict.values)]],
         )
 
 

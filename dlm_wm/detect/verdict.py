@@ -46,7 +46,7 @@ def strongest(*verdicts: Verdict) -> Verdict:
     return max(verdicts, key=lambda verdict: verdict.margin)
 
 
-class Examiner:
+class IdentityDecoder:
     """Tests pairs for any identity (`blind`), for those of a list (`suspects`), or for both.
 
     Below a margin of `naming_from` bits it does not work out how sure the identity is, and names nobody.
@@ -64,7 +64,7 @@ class Examiner:
         check_algorithm(algorithm, self.layout.widths[0])
         self._algorithm, self._naming_from = algorithm, naming_from
         # Naming decides which windows are tested, so format 1 keeps the blunter guards, and with them its p-values.
-        self._sharp = self.layout.parity and fingerprint.key.version > 1
+        self._sharp = self.layout.parity and fingerprint.key.format.sharp_guards
         self.cheap = self.layout.widths[0] <= TABULATED
         self.blind = suspects is None or (blind and self.cheap)
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 
 from dlm_wm.embed import pacing
-from dlm_wm.embed.confidence import steadied
+from dlm_wm.embed.confidence import keep_commit_threshold
+from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.constraints import Constraints, PairSet, at, joined
 from dlm_wm.embed.logits import best, depth_of
-from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.protection import protected
 from dlm_wm.embed.tables import UNDECIDED, demands, tables_of
 from dlm_wm.scheme.fingerprint import Fingerprint
@@ -21,7 +21,7 @@ _DEFENCE = 12.0  # nats by which a defended token leads, so that no draw replace
 @dataclass(frozen=True)
 class Embedder:
     fingerprint: Fingerprint
-    marking: Marking
+    marking: EmbedConfig
 
     @torch.no_grad()
     def __call__(
@@ -72,7 +72,9 @@ class Embedder:
         biased = plain + sides.rewards(plain, movable & (own == UNDECIDED), heat.clamp_min(1)[rows, None])
         if threshold is not None and threshold < 1:
             changed = (biased != plain).any(1, keepdim=True)
-            biased = torch.where(changed, steadied(plain / scale, biased / scale, movable, threshold) * scale, plain)
+            biased = torch.where(
+                changed, keep_commit_threshold(plain / scale, biased / scale, movable, threshold) * scale, plain
+            )
         defended = (
             movable & (tokens == own) & (sides.held > 0) & ((sides.held > sides.held[:, :1]) | (own == tokens[:, :1]))
         )

@@ -5,7 +5,9 @@ import torch
 _CLEARANCE = 0.98  # of the threshold, against rounding in the loop's own softmax
 
 
-def steadied(plain: torch.Tensor, biased: torch.Tensor, movable: torch.Tensor, threshold: float) -> torch.Tensor:
+def keep_commit_threshold(
+    plain: torch.Tensor, biased: torch.Tensor, movable: torch.Tensor, threshold: float
+) -> torch.Tensor:
     """Biased logits (n, candidates) with the same winner, which is over the threshold just where the best one was.
 
     Above the threshold the confidence is exactly the model's, so this also holds for every higher one. Candidates come

@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from dlm_wm.embed.marking import Marking
-from dlm_wm.embed.run import Run
+from dlm_wm.embed.config import EmbedConfig
+from dlm_wm.embed.denoising import DenoisingState
 from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError, check_number
 from dlm_wm.scheme.fingerprint import Fingerprint
@@ -20,7 +20,12 @@ class Hook:
     """
 
     def __init__(
-        self, fingerprint: Fingerprint, identities: list[int], marking: Marking, mask_id: int, temperature: float = 1.0
+        self,
+        fingerprint: Fingerprint,
+        identities: list[int],
+        marking: EmbedConfig,
+        mask_id: int,
+        temperature: float = 1.0,
     ) -> None:
         check_number("temperature", temperature, 0)
         self.marking, self.mask_id, self.temperature = marking, mask_id, temperature
@@ -28,7 +33,9 @@ class Hook:
         self.reset()
 
     def reset(self, rows: int | None = None) -> None:
-        self._run = Run(self._fingerprint, self._identities, self.marking, self.mask_id, rows or len(self._identities))
+        self._run = DenoisingState(
+            self._fingerprint, self._identities, self.marking, self.mask_id, rows or len(self._identities)
+        )
         self._canvas = np.zeros((len(self._run.identities), 0), int)
         self._logits: torch.Tensor | None = None
 

@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 import torch
 
+from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.constraints import Constraints
 from dlm_wm.embed.logits import depth_of
-from dlm_wm.embed.marking import Marking
 from dlm_wm.scheme.layout import Layout
 
 # Bits of lag that add a nat to δ. It is about the spread of a text's evidence by chance, so luck moves δ little.
@@ -31,7 +31,7 @@ SAMPLING = 8.0  # more nats for each degree of temperature: a draw must outweigh
 
 def deltas(
     layout: Layout,
-    marking: Marking,
+    marking: EmbedConfig,
     state: Constraints,
     counted: torch.Tensor,
     fresh: torch.Tensor,
@@ -61,7 +61,7 @@ def deltas(
     return torch.minimum(delta.clamp_min(0), most) * temperature.clamp_min(1)
 
 
-def worth_of(layout: Layout, marking: Marking, again: torch.Tensor) -> torch.Tensor:
+def worth_of(layout: Layout, marking: EmbedConfig, again: torch.Tensor) -> torch.Tensor:
     """A factor for δ, given whether a pair's context already has one that holds. To presence alone, all are alike."""
     return torch.where(again, AGAIN, FIRST) ** int(layout.bits > 0 and marking.strength is None)
 
@@ -71,7 +71,7 @@ def bits_to_read(layout: Layout) -> float:
     return 22 + 1.75 * layout.payload
 
 
-def _needed(layout: Layout, marking: Marking) -> float:
+def _needed(layout: Layout, marking: EmbedConfig) -> float:
     """Bits a token that are worth any token above the floor."""
     if marking.pace is not None:
         return marking.pace

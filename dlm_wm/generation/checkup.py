@@ -15,11 +15,11 @@ from dlm_wm.detect.detector import Detector
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.generation import writer
 from dlm_wm.generation.denoiser import Denoiser
+from dlm_wm.generation.generator import TextGenerator
 from dlm_wm.generation.loops import Job, network_of
 from dlm_wm.generation.prompts import Prompt, encode_plain
-from dlm_wm.generation.studio import Studio
-from dlm_wm.integrations.order import Order
-from dlm_wm.scheme.profiles import Profile
+from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.loading.profiles import Profile
 
 QUESTIONS = ("Write a few paragraphs on why people keep gardens.", "Describe a walk through an old town, at length.")
 OPENINGS = ("The mayor said on Monday that the new plan", "Doctors in the region have been struggling because")
@@ -92,7 +92,7 @@ class Checkup:
 
 
 def check(
-    studio: Studio,
+    text_generator: TextGenerator,
     model: Any = None,
     prompts: Iterable[Prompt] | None = None,
     *,
@@ -102,16 +102,16 @@ def check(
     **options: Any,
 ) -> Checkup:
     """A failure is part of the answer, beside all that was learned before it."""
-    report = Checkup(studio.name(model), f"torch {torch.__version__}, transformers {transformers.__version__}")
+    report = Checkup(text_generator.name(model), f"torch {torch.__version__}, transformers {transformers.__version__}")
     options.setdefault("horizon", None)  # the trial's shortness must not make the mark try harder than it will in use
     try:
-        profile = studio.profile(model)
-        report = replace(report, profile=_described(profile, studio.fingerprint.key.profile), loop=profile.loop)
-        job = studio.job(model=model, length=LENGTH if length is None else length, **options)
+        profile = text_generator.profile(model)
+        report = replace(report, profile=_described(profile, text_generator.fingerprint.key.profile), loop=profile.loop)
+        job = text_generator.job(model=model, length=LENGTH if length is None else length, **options)
         report = replace(report, settings=_settings(job))
         chats = job.sampling.chat and getattr(job.model.tokenizer, "chat_template", None)
         given = [prompts] if isinstance(prompts, str) else list(prompts or (QUESTIONS if chats else OPENINGS))
-        order = Order(job.fingerprint, [0xC0FFEE % (1 << job.fingerprint.layout.bits)], job.marking)
+        order = EmbedRequest(job.fingerprint, [0xC0FFEE % (1 << job.fingerprint.layout.bits)], job.marking)
         rows = writer.prepare(job, given, [""] * len(given), order.identities, seed)
         return _measured(report, job, list(writer.write(job, rows, batch_size, order.verify)))
     except WatermarkError as error:

@@ -7,7 +7,7 @@ import torch
 
 from dlm_wm.embed.logits import logits_of
 from dlm_wm.embed.tables import PADDING
-from dlm_wm.scheme.profiles import Profile
+from dlm_wm.loading.profiles import Profile
 
 
 class Denoiser:

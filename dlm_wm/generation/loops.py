@@ -9,24 +9,24 @@ import numpy as np
 import torch
 from transformers import LogitsProcessorList
 
+from dlm_wm.embed.config import EmbedConfig
+from dlm_wm.embed.denoising import NO_MASK, DenoisingState, Step
 from dlm_wm.embed.logits import draw
-from dlm_wm.embed.marking import Marking
-from dlm_wm.embed.run import NO_MASK, Run, Step
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.generation.denoiser import Denoiser
-from dlm_wm.generation.loading import Model
 from dlm_wm.generation.prompts import Prompt
 from dlm_wm.generation.sampler import Sampled, Sampler
 from dlm_wm.generation.shaping import Shaper
-from dlm_wm.integrations import failures
 from dlm_wm.integrations.blocks import with_block_mask
-from dlm_wm.integrations.order import Order
-from dlm_wm.integrations.pipelines import run_pipeline
-from dlm_wm.integrations.processors import MarkingProcessor
-from dlm_wm.integrations.shadows import intercept, watch
-from dlm_wm.integrations.transcript import until_end
+from dlm_wm.integrations.diffusers.pipelines import run_pipeline
+from dlm_wm.integrations.masked.transcript import until_end
+from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.shallow_copies import intercept, watch
+from dlm_wm.integrations.transformers.processors import MarkingProcessor
+from dlm_wm.loading import failures
+from dlm_wm.loading.networks import Model
+from dlm_wm.loading.profiles import Sampling
 from dlm_wm.scheme.fingerprint import Fingerprint
-from dlm_wm.scheme.profiles import Sampling
 
 _GLOBAL_GENERATOR = threading.Lock()  # DiffusionGemma's generate takes none of its own
 
@@ -49,17 +49,17 @@ class Job:
 
     model: Model
     fingerprint: Fingerprint
-    marking: Marking
+    marking: EmbedConfig
     sampling: Sampling
     mask_id: int
     advance: Callable[[float], None]  # takes the share of the batch that is written
     on_step: Callable[[Step], None] | None = None
 
-    def order(self, rows: list[Row]) -> Order:
-        return Order(self.fingerprint, [row.identity for row in rows], self.marking)
+    def order(self, rows: list[Row]) -> EmbedRequest:
+        return EmbedRequest(self.fingerprint, [row.identity for row in rows], self.marking)
 
 
-def masked(job: Job, rows: list[Row], make_run: Callable[..., Run] = Run) -> Sampled:
+def masked(job: Job, rows: list[Row], make_run: Callable[..., DenoisingState] = DenoisingState) -> Sampled:
     def on_step(step: Step) -> None:
         job.advance(float((step.canvas != job.mask_id).mean()))
         if job.on_step:

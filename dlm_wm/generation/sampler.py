@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from dlm_wm.embed.denoising import DenoisingState, Step
 from dlm_wm.embed.logits import draw
-from dlm_wm.embed.run import Run, Step
 from dlm_wm.embed.schedule import Schedule, extra_steps
 from dlm_wm.embed.tables import PADDING
 from dlm_wm.generation.shaping import Shaper
-from dlm_wm.scheme.profiles import Sampling
+from dlm_wm.loading.profiles import Sampling
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Sampler:
     def __init__(
         self,
         denoiser: Callable[[np.ndarray, np.ndarray], torch.Tensor],
-        run: Run,
+        run: DenoisingState,
         sampling: Sampling,
         end_ids: tuple[int, ...],
         prompts: list[list[int]],

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from dlm_wm.embed.logits import truncate
-from dlm_wm.scheme.profiles import Sampling
+from dlm_wm.loading.profiles import Sampling
 from dlm_wm.scheme.vocabulary import Vocabulary
 
 REPEAT_WINDOW = 60

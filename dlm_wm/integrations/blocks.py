@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from dlm_wm.integrations.shadows import intercept
+from dlm_wm.integrations.shallow_copies import intercept
 
 
 def with_block_mask(model: Any, block_length: Callable[[], int], additive: bool) -> Any:

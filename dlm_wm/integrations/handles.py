@@ -11,7 +11,7 @@ import torch
 
 from dlm_wm.errors import WatermarkError
 from dlm_wm.integrations.reminder import Reminder
-from dlm_wm.integrations.shadows import Proxy, calling, rebound, shadow
+from dlm_wm.integrations.shallow_copies import Proxy, calling, rebound, shallow_copy
 
 # generate, diffusion_generate and batch_sample, but not can_generate or create_masks_for_generate.
 _LOOP = re.compile(r"(?!_|can_)(\w+_)?(?<!for_)(generate|sample)")
@@ -78,7 +78,7 @@ def handle_on(model: Any, marker: Marker, outermost: bool = True) -> Any:
     if isinstance(model, torch.nn.Module):
         if name := _inner_name(model):
             ours["_modules"] = model._modules | {name: handle_on(model._modules[name], marker, outermost=False)}
-        handle = shadow(model, _class_for(kind), **ours)
+        handle = shallow_copy(model, _class_for(kind), **ours)
         attached = list(vars(handle))
     else:
         handle, attached = _ProxyHandle(model, forward), dir(model)
@@ -100,10 +100,10 @@ def innermost(model: Any) -> Any:
     return model
 
 
-def on_twin(handle: Any, loop: Callable[..., Any], **attributes: Any) -> Callable[..., Any]:
+def bind_to_unwrapped(handle: Any, loop: Callable[..., Any], **attributes: Any) -> Callable[..., Any]:
     """A handle's loop, on a copy whose forward pass is the original's, and which has `attributes` for this one call."""
     model = handle.unmarked_model
-    return rebound(loop, handle, shadow(handle, **calling(model, model), **attributes))
+    return rebound(loop, handle, shallow_copy(handle, **calling(model, model), **attributes))
 
 
 def _inner_name(model: torch.nn.Module) -> str | None:

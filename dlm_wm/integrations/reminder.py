@@ -14,7 +14,7 @@ class Reminder:
     """Warns when it is dropped, unless it was dismissed. An error raised then would reach nobody."""
 
     def __init__(self) -> None:
-        self._warning = weakref.finalize(self, readback.tell, _NEVER_CALLED)
+        self._warning = weakref.finalize(self, readback.warn_or_raise, _NEVER_CALLED)
 
     def dismiss(self) -> None:
         self._warning.detach()

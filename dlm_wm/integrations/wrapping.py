@@ -4,19 +4,20 @@ import os
 from typing import Any
 
 from dlm_wm.errors import WatermarkError, check_choice, check_integer, check_number
-from dlm_wm.integrations.dream import DreamHook
-from dlm_wm.integrations.follower import Habits
-from dlm_wm.integrations.forward import ForwardMarker
+from dlm_wm.integrations.diffusers.pipelines import is_pipeline, marked_pipeline
 from dlm_wm.integrations.handles import innermost, unmarked, wrapped
-from dlm_wm.integrations.order import Order
-from dlm_wm.integrations.pipelines import is_pipeline, marked_pipeline
-from dlm_wm.scheme import hub
-from dlm_wm.scheme.families import end_ids_of, mask_id_of, profile_for, warn_if_assumed
-from dlm_wm.scheme.profiles import Profile, Sampling
-from dlm_wm.scheme.vocabulary import Vocabulary, load_vocabulary
+from dlm_wm.integrations.masked.dream import DreamHook
+from dlm_wm.integrations.masked.forward import ForwardMarker
+from dlm_wm.integrations.masked.tracker import LoopConfig
+from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.loading import hub
+from dlm_wm.loading.families import end_ids_of, mask_id_of, profile_for, warn_if_assumed
+from dlm_wm.loading.profiles import Profile, Sampling
+from dlm_wm.loading.tokenizers import load_vocabulary
+from dlm_wm.scheme.vocabulary import Vocabulary
 
 
-def wrap(target: Any, order: Order, mask_id: int | None, temperature: float | None, shifted: bool | None) -> Any:
+def wrap(target: Any, order: EmbedRequest, mask_id: int | None, temperature: float | None, shifted: bool | None) -> Any:
     if is_pipeline(target):
         return marked_pipeline(target, order, profile_for(order.fingerprint, innermost(getattr(target, "model", None))))
     if not callable(target):
@@ -26,7 +27,9 @@ def wrap(target: Any, order: Order, mask_id: int | None, temperature: float | No
     _check_origin(core, vocabulary)
     profile = profile_for(order.fingerprint, core)
     if not profile.masks and mask_id is None:
-        from dlm_wm.integrations.generate import GenerateMarker  # it needs transformers, which is slow to import
+        from dlm_wm.integrations.transformers.generate import (
+            GenerateMarker,  # it needs transformers, which is slow to import
+        )
 
         warn_if_assumed(profile, type(core).__name__)
         return wrapped(model, GenerateMarker, order)
@@ -36,18 +39,18 @@ def wrap(target: Any, order: Order, mask_id: int | None, temperature: float | No
     mask_id, temperature = _loop_settings(profile, vocabulary, mask_id, temperature)
     shifted = profile.shifted if shifted is None else shifted
     check_choice("shifted", shifted, (False, True))
-    habits = Habits(mask_id, end_ids_of(profile, core), shifted, temperature, order.marking.threshold)
+    loop_config = LoopConfig(mask_id, end_ids_of(profile, core), shifted, temperature, order.marking.threshold)
     stated = frozenset(name for name, value in given.items() if value is not None)
-    return wrapped(model, ForwardMarker, order, habits, stated)
+    return wrapped(model, ForwardMarker, order, loop_config, stated)
 
 
-def hook(order: Order, profile: Profile, mask_id: int | None, temperature: float | None) -> DreamHook:
+def hook(order: EmbedRequest, profile: Profile, mask_id: int | None, temperature: float | None) -> DreamHook:
     settings = _loop_settings(profile, order.fingerprint.vocabulary, mask_id, temperature)
     return DreamHook(order.fingerprint, order.identities, order.marking, *settings)
 
 
-def logits_processor(order: Order, profile: Profile, min_p: float | None, **sampling: float | None) -> Any:
-    from dlm_wm.integrations.processors import MarkingProcessor, Processors
+def logits_processor(order: EmbedRequest, profile: Profile, min_p: float | None, **sampling: float | None) -> Any:
+    from dlm_wm.integrations.transformers.processors import MarkingProcessor, Processors
 
     defaults = Sampling(top_k=0, temperature=profile.sampling.temperature)
     return Processors([MarkingProcessor(order, defaults.updated(**sampling), min_p)])

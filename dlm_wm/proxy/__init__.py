@@ -4,8 +4,8 @@ import os
 from functools import lru_cache
 from typing import Any
 
+from dlm_wm.loading.hub import portable_name
 from dlm_wm.proxy.length import WordLength
-from dlm_wm.scheme.hub import portable_name
 
 LENGTH = "length"  # the proxy that needs no model
 

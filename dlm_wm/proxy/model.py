@@ -5,9 +5,9 @@ import torch
 
 from dlm_wm.detect.text.readings import Reading
 from dlm_wm.errors import WatermarkError
-from dlm_wm.generation.loading import Model, choose_device, load_network, load_tokenizer
+from dlm_wm.loading.networks import Model, choose_device, load_network, load_tokenizer
+from dlm_wm.loading.profiles import Profile, find_profile
 from dlm_wm.proxy.curves import GAP
-from dlm_wm.scheme.profiles import Profile, find_profile
 from dlm_wm.scheme.vocabulary import Vocabulary
 
 _WINDOW = 512  # tokens read at once. More context adds time and memory, but tells little more.

@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from dlm_wm.errors import WatermarkError, first_line
+from dlm_wm.scheme.formats import FORMATS, KeyFormat
 from dlm_wm.scheme.layout import Layout
 
 FORMAT = "dlm-wm-key"
 VERSION = 2
 SECRET_BYTES = 32
 _MAX_FILE_BYTES = 1 << 20
-_FIRST_SETTINGS = ("bits", "colors", "fragment_bits", "context", "paper", "parity")
-_SETTINGS = {1: _FIRST_SETTINGS, 2: (*_FIRST_SETTINGS, "salt_bits")}  # by version
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,10 @@ class Key:
         return hashlib.blake2b(message, key=self.secret, person=purpose, digest_size=size).digest()
 
     @property
+    def format(self) -> KeyFormat:
+        return FORMATS[self.version]
+
+    @property
     def id(self) -> str:
         """A public name for the key, which also catches a key file edited by hand."""
         settings = " ".join(f"{value:d}" for value in self._settings.values())
@@ -42,7 +45,7 @@ class Key:
 
     @property
     def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self.layout, name) for name in _SETTINGS[self.version]}
+        return {name: getattr(self.layout, name) for name in self.format.settings}
 
     def to_json(self) -> str:
         tokenizer = {"name": self.tokenizer, "sha256": self.vocabulary_sha256, "split_pattern": self.split_pattern}
@@ -95,7 +98,7 @@ class Key:
             raise WatermarkError(
                 f"{source} has key format version {version}, newer than the {VERSION} read here. Upgrade dlm-wm."
             )
-        if version not in tuple(_SETTINGS):
+        if version not in tuple(FORMATS):
             raise damaged("its version is missing or unknown")
         try:
             key, stated_id = cls._from_fields(fields), fields["id"]
@@ -111,7 +114,7 @@ class Key:
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any]) -> "Key":
-        layout = Layout(*(fields[name] for name in _SETTINGS[fields["version"]]))
+        layout = Layout(*(fields[name] for name in FORMATS[fields["version"]].settings))
         secret, tokenizer = bytes.fromhex(fields["secret"]), fields["tokenizer"]
         names = fields["model"], tokenizer["name"], tokenizer["sha256"]
         pattern, profile = tokenizer.get("split_pattern"), fields.get("profile")

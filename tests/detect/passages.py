@@ -9,7 +9,7 @@ import numpy as np
 from dlm_wm import Watermark
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.significance import evidence
-from dlm_wm.detect.verdict import Examiner
+from dlm_wm.detect.verdict import IdentityDecoder
 from tests.synthetic import key, marked_ids, overlap
 
 CLEAR = 49  # bits of evidence beyond the identities tried: 81 for a blind read of 32 bits
@@ -27,11 +27,11 @@ def format_1_key(seed=0, **layout):
 
 def cut_to(wm, ids, bits, rng):
     """A random stretch of a marked text that has from `bits` to `bits` + 2 of evidence, or None."""
-    examiner, pairs = Examiner(wm.fingerprint), Pairs.of(wm.fingerprint, np.array(ids))
-    values = examiner(pairs).values
+    decoder, pairs = IdentityDecoder(wm.fingerprint), Pairs.of(wm.fingerprint, np.array(ids))
+    values = decoder(pairs).values
     for start in rng.integers(len(pairs) // 2, size=4):
         forest = pairs[range(start, len(pairs))].forest()
-        matches = examiner.holds(forest, values).cumsum().tolist()
+        matches = decoder.holds(forest, values).cumsum().tolist()
         each = np.array([evidence(count, n, 1 / wm.key.layout.colors) for n, count in enumerate(matches, 1)])
         if len(ends := np.flatnonzero((each >= bits) & (each < bits + 2))):
             return wm.fingerprint.vocabulary.decode(ids[forest.first[0] : forest.last[rng.choice(ends)] + 1])

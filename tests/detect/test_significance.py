@@ -13,7 +13,7 @@ from benchmarks.wrong_identities import measured, outcomes, synthetic
 from dlm_wm.detect import posterior
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.significance import FEWEST_FOR_LINES, evidence, lines_cost, weighted_evidence, window_cost
-from dlm_wm.detect.verdict import Examiner
+from dlm_wm.detect.verdict import IdentityDecoder
 from dlm_wm.scheme.identity import to_fragments
 from tests.detect.plain import tail
 from tests.synthetic import human_words, key, marked_ids, words
@@ -63,7 +63,7 @@ def test_the_p_value_holds_on_repetitive_text_where_counting_distinct_pairs_woul
         wm = key.__wrapped__(seed, bits=2, colors=2, salt_bits=0)
         ours.append(wm.detect(ids, identity=2, spans=False, fpr=0.5).p_value)
         pairs = Pairs.of(wm.fingerprint, ids)
-        held = Examiner(wm.fingerprint).holds(pairs[pairs.fresh()], to_fragments(wm.key, [2])[0])
+        held = IdentityDecoder(wm.fingerprint).holds(pairs[pairs.fresh()], to_fragments(wm.key, [2])[0])
         naive.append(2 ** -evidence(held.sum(), len(held), 1 / 2))
     assert all(within((np.array(ours) <= alpha).sum(), 1500, alpha) for alpha in (0.3, 0.1, 0.01, 0.001))
     assert (np.array(ours) <= 0.3).mean() > 0.2

@@ -9,8 +9,8 @@ from torch.overrides import TorchFunctionMode
 
 from dlm_wm import State, WatermarkError
 from dlm_wm.embed.bias import Embedder
+from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.logits import best
-from dlm_wm.embed.marking import Marking
 from dlm_wm.embed.policies import POLICIES
 from dlm_wm.embed.tables import UNDECIDED, demands, values_for
 from dlm_wm.scheme.identity import salt_of
@@ -48,7 +48,7 @@ def test_the_bias_needs_no_host(wm):
         canvas, rows = torch.full((8, 40), UNDECIDED), torch.zeros(99, dtype=torch.long)
         arguments = torch.empty(99, WIDTH), canvas, canvas < 0, torch.zeros(8, 4, dtype=torch.long), rows, rows
         heat = torch.zeros(8)
-    assert Embedder(wm.fingerprint, Marking())(*arguments, temperature=heat, threshold=0.9).shape == (99,)
+    assert Embedder(wm.fingerprint, EmbedConfig())(*arguments, temperature=heat, threshold=0.9).shape == (99,)
 
 
 @pytest.mark.parametrize(("context", "most"), [(1, 1), (2, 4)])

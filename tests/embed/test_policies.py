@@ -4,9 +4,9 @@ import torch
 
 from dlm_wm import State
 from dlm_wm.embed import policies
-from dlm_wm.embed.marking import Marking
+from dlm_wm.embed.config import EmbedConfig
+from dlm_wm.embed.denoising import DenoisingState
 from dlm_wm.embed.policies import LOCK_AFTER, POLICIES
-from dlm_wm.embed.run import Run
 from dlm_wm.scheme.identity import to_fragments
 from tests.loops import blank, with_hook
 from tests.synthetic import MASK, WIDTH, Toy, marked_ids, words
@@ -49,7 +49,7 @@ class Scene:
     """A prompt token and four tokens whose pairs all hold, with a way to break one side."""
 
     def __init__(self, wm, policy, **marking):
-        self.run = Run(wm.fingerprint, [7], Marking(policy, salt=0, **marking), MASK, 1)
+        self.run = DenoisingState(wm.fingerprint, [7], EmbedConfig(policy, salt=0, **marking), MASK, 1)
         self.ids, self.wm = marked_ids(wm, 7, 5, rate=1), wm
         self.canvas = np.array([[self.ids[0], MASK, MASK, MASK, MASK]])
 

@@ -84,7 +84,7 @@ def test_a_model_that_fails_says_where(wm):
 
 def test_the_command(cli, key_file, monkeypatch, tmp_path):
     def run(model, *arguments):
-        monkeypatch.setattr("dlm_wm.generation.studio.load_network", lambda *_: model)
+        monkeypatch.setattr("dlm_wm.generation.generator.load_network", lambda *_: model)
         return cli("check", "--key", key_file, "--tokens-per-step", 8, "--prompt", "This", *arguments)
 
     good, bad = run(Toy(), "--json"), run(Toy(choices=1), "--length", 16)

@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from tests.integrations import test_gemma, test_generate
-from tests.integrations.test_cached import LOOPS
-from tests.integrations.test_pipelines import call_gemma, gemma_pipeline, llada2
+from tests.integrations.diffusers.test_pipelines import call_gemma, gemma_pipeline, llada2
+from tests.integrations.masked.test_cached import LOOPS
+from tests.integrations.transformers import test_gemma, test_generate
 from tests.loops import Placed, assert_within_floor, like_dream, regrets, with_hook
 from tests.synthetic import Toy, key
 

@@ -8,8 +8,8 @@ import torch
 
 from dlm_wm import WatermarkWarning
 from dlm_wm.readback import UnmarkedError
-from tests.integrations.test_generate import Writer, causal_key
-from tests.integrations.test_pipelines import llada2
+from tests.integrations.diffusers.test_pipelines import llada2
+from tests.integrations.transformers.test_generate import Writer, causal_key
 from tests.loops import Editing, Placed, blank, like_fast_dllm, like_llada, like_sdar, unmask
 from tests.synthetic import EOS, MASK, Toy, key
 

@@ -8,7 +8,7 @@ import numpy as np
 from dlm_wm.detect import jit
 from dlm_wm.detect.pairs import Pairs, runs
 from dlm_wm.detect.significance import FEWEST_FOR_LINES, lines_cost, pair_bits, window_cost
-from dlm_wm.detect.verdict import Examiner
+from dlm_wm.detect.verdict import IdentityDecoder
 from dlm_wm.scheme.layout import Layout
 
 _EDGE_BONUS = 6  # bits: passages often begin or end where the text or a line does
@@ -29,15 +29,15 @@ def widened(window: range, by: int, within: range) -> range:
 
 
 class Edges:
-    def __init__(self, examiner: Examiner, pairs: Pairs, needed: float) -> None:
-        self._examiner, self._pairs, self._needed, self._colors = examiner, pairs, needed, examiner.layout.colors
-        self.reach, self.typical_rate = reach_of(examiner.layout), 0.27 + 1 / self._colors
+    def __init__(self, decoder: IdentityDecoder, pairs: Pairs, needed: float) -> None:
+        self._decoder, self._pairs, self._needed, self._colors = decoder, pairs, needed, decoder.layout.colors
+        self.reach, self.typical_rate = reach_of(decoder.layout), 0.27 + 1 / self._colors
         self.fresh = pairs.fresh(within=self.reach)
 
     @cached_property
     def _crossing(self) -> np.ndarray:
         """The pairs that begin a line: they skip a dummy token."""
-        return self._pairs.last - self._pairs.first > self._examiner.layout.context
+        return self._pairs.last - self._pairs.first > self._decoder.layout.context
 
     @cached_property
     def _lines(self) -> np.ndarray:
@@ -65,13 +65,13 @@ class Edges:
         return range(self._lines[after - 1], self._lines[after])
 
     def rate(self, window: range, values: np.ndarray) -> float:
-        held = self._examiner.holds(self._pairs[window], values)[self.fresh[window.start : window.stop]]
+        held = self._decoder.holds(self._pairs[window], values)[self.fresh[window.start : window.stop]]
         return float(held.sum() / (len(held) + 1))
 
     def locate(self, region: range, values: np.ndarray, rate: float) -> list[range]:
         """The windows of a region that carry the values, with edges as a reader would want them drawn."""
         part, pairs = slice(region.start, region.stop), self._pairs[region]
-        held, fresh = self._examiner.holds(pairs, values), self.fresh[part]
+        held, fresh = self._decoder.holds(pairs, values), self.fresh[part]
         switch, (if_held, if_failed) = self._switch[region.start : region.stop + 1].copy(), self._shares[:, part]
         switch[[0, -1]] = self._switch[0]
         for _ in range(2):  # the rate inside the windows is not known until they are
@@ -88,7 +88,7 @@ class Edges:
         total = len(self._pairs)
         near = widened(window, 32 + len(window) // 2, range(total))
         pairs, fresh = self._pairs[near], self.fresh[near.start : near.stop]
-        held, start, stop = self._examiner.holds(pairs, values), window.start - near.start, window.stop - near.start
+        held, start, stop = self._decoder.holds(pairs, values), window.start - near.start, window.stop - near.start
         for _ in range(2):
             rate = max((held & fresh)[start:stop].sum() / (fresh[start:stop].sum() + 1), 1.1 / self._colors)
             sums = np.append(0, np.cumsum(np.where(held, *pair_bits(rate, self._colors, pairs.weights)) * fresh))

@@ -46,15 +46,15 @@ class Format1Search(SpanSearch):
                 yield passage
 
     def _seeds(self) -> list[Seed]:
-        examiner, edges, seeds = self._examiner, self._edges, []
-        few = list(examiner.suspects.values) if examiner.suspects and len(examiner.suspects) <= _FEW_SUSPECTS else []
+        decoder, edges, seeds = self._decoder, self._edges, []
+        few = list(decoder.suspects.values) if decoder.suspects and len(decoder.suspects) <= _FEW_SUSPECTS else []
         for free in runs(~self._taken):
             if len(free) < self._shortest:
                 continue
             for values in few:
                 seeds += [Seed(math.inf, window, values) for window in edges.locate(free, values, edges.typical_rate)]
-            if examiner.cheap and (examiner.blind or not few):
-                for seed in _screen(examiner.fingerprint, self._pairs[free]):
+            if decoder.cheap and (decoder.blind or not few):
+                for seed in _screen(decoder.fingerprint, self._pairs[free]):
                     seeds.append(seed._replace(window=free[seed.window.start : seed.window.stop]))
         return seeds
 
@@ -67,7 +67,7 @@ class Format1Search(SpanSearch):
             if not located or not overlap(located, window) or (passage and located == passage.window):
                 break
             judged = widened(located, _OVERHANG, region)
-            verdict = self._examiner(self._pairs[judged])
+            verdict = self._decoder(self._pairs[judged])
             passage = Passage(located, verdict.paying(self._cost + window_cost(len(judged), len(self._pairs))))
             if (verdict.values == values).all():
                 break

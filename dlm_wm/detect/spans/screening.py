@@ -17,7 +17,7 @@ from dlm_wm.detect.pairs import Pairs, runs
 from dlm_wm.detect.recovery.counting import listed_hits
 from dlm_wm.detect.recovery.observations import Observations, observe
 from dlm_wm.detect.significance import MOST_WEIGHT, PLAIN_WEIGHT
-from dlm_wm.detect.verdict import Examiner
+from dlm_wm.detect.verdict import IdentityDecoder
 
 MOST_FOLLOWED = 2048  # listed identities, with their salts. More are found by the blind screen.
 # In unmarked text, each fragment's best sum is near its width in bits. For each tuning: how far above it on average,
@@ -44,12 +44,12 @@ class Peak(NamedTuple):
 class Screen:
     """Follows every value of every fragment, or only the listed `words`."""
 
-    def __init__(self, examiner: Examiner, needed: float, words: np.ndarray | None = None) -> None:
-        self._fingerprint, self._words, layout = examiner.fingerprint, words, examiner.layout
+    def __init__(self, decoder: IdentityDecoder, needed: float, words: np.ndarray | None = None) -> None:
+        self._fingerprint, self._words, layout = decoder.fingerprint, words, decoder.layout
         self._units, self._losses = _tunings(layout.colors)
         chosen, parts = (sum(layout.widths), len(layout.widths)) if words is None else (math.log2(len(words)), 1)
         rare = chosen + _USUAL * parts + _PROMISING * math.sqrt(parts)
-        self._triggers = np.maximum(rare, 0.7 * (examiner.least_cost + needed + 8))
+        self._triggers = np.maximum(rare, 0.7 * (decoder.least_cost + needed + 8))
 
     def peaks(self, pairs: Pairs, places: np.ndarray, longest: int) -> Iterator[Peak]:
         """The highest point in each promising run of the pairs at `places`, or in each `longest` pairs of it."""
@@ -96,10 +96,10 @@ class Screen:
         yield fails, np.zeros((len(fails), 1), np.uint8), 0, np.arange(len(fails))
 
 
-def screens(examiner: Examiner, needed: float) -> list[Screen]:
-    suspects = examiner.suspects
-    listed = [Screen(examiner, needed, suspects.values)] if suspects and len(suspects) <= MOST_FOLLOWED else []
-    return [*listed, Screen(examiner, needed)] if examiner.cheap and (examiner.blind or not listed) else listed
+def screens(decoder: IdentityDecoder, needed: float) -> list[Screen]:
+    suspects = decoder.suspects
+    listed = [Screen(decoder, needed, suspects.values)] if suspects and len(suspects) <= MOST_FOLLOWED else []
+    return [*listed, Screen(decoder, needed)] if decoder.cheap and (decoder.blind or not listed) else listed
 
 
 @lru_cache

@@ -9,7 +9,7 @@ import numpy as np
 from dlm_wm.detect.pairs import Pairs, runs
 from dlm_wm.detect.spans.edges import Edges, overlap, widened
 from dlm_wm.detect.spans.screening import Peak, screens
-from dlm_wm.detect.verdict import Examiner, Verdict, strongest
+from dlm_wm.detect.verdict import IdentityDecoder, Verdict, strongest
 
 _OVERHANG = 2  # pairs: they cost an identity about the bit or two that choosing its edges gave it
 _TOUCHING = 6  # pairs
@@ -26,10 +26,10 @@ class Passage(NamedTuple):
 class SpanSearch:
     """`cost` is what any window pays before its own cost. `whole` is the verdict on all the pairs, paid for."""
 
-    def __init__(self, examiner: Examiner, pairs: Pairs, whole: Verdict, cost: float, needed: float) -> None:
-        self._examiner, self._pairs, self._whole, self._cost, self._needed = examiner, pairs, whole, cost, needed
-        self._edges, self._everything = Edges(examiner, pairs, needed), range(len(pairs))
-        self._shortest = (needed + examiner.least_cost) / math.log2(examiner.layout.colors)
+    def __init__(self, decoder: IdentityDecoder, pairs: Pairs, whole: Verdict, cost: float, needed: float) -> None:
+        self._decoder, self._pairs, self._whole, self._cost, self._needed = decoder, pairs, whole, cost, needed
+        self._edges, self._everything = Edges(decoder, pairs, needed), range(len(pairs))
+        self._shortest = (needed + decoder.least_cost) / math.log2(decoder.layout.colors)
         self._taken = np.zeros(len(pairs), bool)
         self._passages: list[Passage] = []
         self.best = whole
@@ -98,7 +98,7 @@ class SpanSearch:
 
     def _guess(self, peak: Peak, done: np.ndarray) -> Passage | None:
         """A rough window that ends at the peak, with the identity that fits it best, unless that is hopeless."""
-        reach, lag = self._edges.reach, 2 * len(self._examiner.layout.widths)  # a sum moves four pairs at a time
+        reach, lag = self._edges.reach, 2 * len(self._decoder.layout.widths)  # a sum moves four pairs at a time
         free = self._free_around(range(peak.end, peak.end + 1), reach if peak.tuning else reach // 3)
         before = self._fresh_in(range(free.start, min(free.stop, peak.end + 1 + lag)))
         windows = [range(at, max(at, peak.end) + 1) for at in peak.screen.starts(self._pairs, before, peak.tuning)]
@@ -120,7 +120,7 @@ class SpanSearch:
         free = [self._fresh_in(run) for run in runs(~done[region.start : region.stop], region.start)]
         peaks = [
             peak
-            for screen in screens(self._examiner, self._needed)
+            for screen in screens(self._decoder, self._needed)
             for places in free
             if len(places) >= self._shortest
             for peak in screen.peaks(self._pairs, places, self._edges.reach)
@@ -146,16 +146,16 @@ class SpanSearch:
                 break
         tested = self._edges.strongest(window, verdict.values)
         for lines, _ in tested[1:] if not verdict.named else ():  # whole lines need no overhang
-            if (again := self._examiner(self._pairs[lines])).named and (again.values == verdict.values).all():
+            if (again := self._decoder(self._pairs[lines])).named and (again.values == verdict.values).all():
                 verdict = again
         return Passage(window, self._tested(verdict.paying(self._cost), tested))
 
     def _tested(self, verdict: Verdict, windows: list[tuple[range, float]]) -> Verdict:
-        return strongest(*(self._examiner.recounted(verdict, self._pairs[each]).paying(cost) for each, cost in windows))
+        return strongest(*(self._decoder.recounted(verdict, self._pairs[each]).paying(cost) for each, cost in windows))
 
     def _judge(self, window: range) -> Verdict:
         """Edges chosen for an identity flatter it beside its rivals, so it is named from a little more."""
-        return self._examiner(self._pairs[self._free_around(window, _OVERHANG)])
+        return self._decoder(self._pairs[self._free_around(window, _OVERHANG)])
 
     def _locate(self, window: range, values: np.ndarray) -> range:
         rate, reach = self._edges.rate(window, values), self._edges.reach // 4

@@ -1,1 +1,2 @@
-"""Plugins for the serving engines. `batch` marks, `settings` says for whom, and the rest adapts one engine each."""
+"""Released entry points. An editable install keeps these paths until it is installed again, and an engine that
+cannot import a plugin serves without it."""

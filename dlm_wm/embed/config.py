@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict
 
 from dlm_wm.embed.policies import POLICIES
 from dlm_wm.errors import WatermarkError, WatermarkWarning, check_choice, check_integer, check_number
@@ -13,18 +13,46 @@ DEFAULT_PATIENCE = 2
 DEFAULT_BUDGET = 0.5
 
 
+class EmbedOptions(TypedDict, total=False):
+    """The keyword arguments of every method that marks text. None stands for an option's default.
+
+    Attributes:
+        strength: A fixed bias, the paper's γ. By default the bias follows `pace`. 0 turns the mark off.
+        pace: Bits of evidence a token to aim for. By default, what is cheap, and what naming the identity needs.
+        horizon: The most tokens that a text will have. A short text is then marked harder, to be named in time.
+        floor: No token below this share of the best token's probability is lifted. Default 0.02.
+        protect: Leave code, numbers, copied text and an answer's opening as the model has them. Default True.
+        salt: Varies the mark between one identity's texts. By default it is derived from the prompt.
+        threshold: The confidence at which your loop commits a token out of turn. The mark keeps that decision.
+        patience: How often a commit policy may refuse or revoke one position. Default 2.
+        budget: The extra steps that a commit policy may take, as a share of the schedule's own. Default 0.5.
+    """
+
+    strength: float | None
+    pace: float | None
+    horizon: int | None
+    floor: float | None
+    protect: bool | None
+    salt: int | None
+    threshold: float | None
+    patience: int | None
+    budget: float | None
+
+
 @dataclass(frozen=True)
 class EmbedConfig:
+    """A commit policy and the EmbedOptions, checked, with the defaults filled in."""
+
     policy: str = DEFAULT_POLICY
-    strength: float | None = None  # None lets the strength follow `pace`
-    pace: float | None = None  # bits of evidence a token to aim for; None takes what is cheap, and what is needed
+    strength: float | None = None
+    pace: float | None = None
     patience: int = DEFAULT_PATIENCE
-    budget: float = DEFAULT_BUDGET  # extra steps, as a share of the schedule's own
-    floor: float = DEFAULT_FLOOR  # no token below this share of the best one's probability is lifted
-    protect: bool = True  # leave code, numbers, copied text and an answer's opening as the model has them
-    salt: int | None = None  # None derives it from the prompt and the identity
-    threshold: float | None = None  # the confidence at which the loop commits out of turn; None if it is not known
-    horizon: int | None = None  # the most tokens that a text will have, if that is known
+    budget: float = DEFAULT_BUDGET
+    floor: float = DEFAULT_FLOOR
+    protect: bool = True
+    salt: int | None = None
+    threshold: float | None = None
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, tuple(POLICIES))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from dlm_wm.errors import WatermarkError, check_choice, check_integer, check_number, first_line
 from dlm_wm.loading import hub
@@ -18,22 +18,54 @@ _FOLDER = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.pa
 _HINTS = re.compile("diffu|dllm|mdlm|bd3lm|llada|sdar", re.IGNORECASE)  # in the names of converted models
 
 
+class SamplingOptions(TypedDict, total=False):
+    """How our own loops draw text, marked or not. An option that is left out, or None, comes from the model's profile.
+
+    Attributes:
+        length: The most tokens to write.
+        block_length: A masked model fills this many positions before it goes on to the next ones.
+        tokens_per_step: Masks filled after each forward pass.
+        lookahead: Masks that the model is shown after the current block. -1 shows them all.
+        remasking: Which masks are filled first: the most confident ("low_confidence"), or any ("random").
+        temperature: 0 is greedy.
+        top_k: Draw among this many of the likeliest tokens. 0 keeps every token.
+        top_p: Draw among the likeliest tokens that together have this probability.
+        repeat_penalty: Taken off a token's logit for each of its recent uses, up to three.
+        words_only: Ban special, whitespace and broken-byte tokens.
+        chat: Apply the tokenizer's chat template, if it has one.
+        chat_options: Variables of that template, such as Qwen3's enable_thinking.
+    """
+
+    length: int | None
+    block_length: int | None
+    tokens_per_step: int | None
+    lookahead: int | None
+    remasking: str | None
+    temperature: float | None
+    top_k: int | None
+    top_p: float | None
+    repeat_penalty: float | None
+    words_only: bool | None
+    chat: bool | None
+    chat_options: dict[str, Any] | None
+
+
 @dataclass(frozen=True)
 class Sampling:
-    """How text is drawn, marked or not. The defaults suit masked encoders, which loop without them."""
+    """The SamplingOptions, checked. The defaults suit masked encoders, which loop without them."""
 
     length: int = 128
     block_length: int = 8
     tokens_per_step: int = 1
-    lookahead: int = 4  # masks shown after the current block; -1 shows them all
+    lookahead: int = 4
     remasking: str = "low_confidence"
     temperature: float = 1.0
-    top_k: int = 50  # 0 keeps every token
+    top_k: int = 50
     top_p: float = 1.0
     repeat_penalty: float = 1.5
-    words_only: bool = True  # ban special, whitespace and broken-byte tokens
-    chat: bool = True  # apply the tokenizer's chat template, if it has one
-    chat_options: dict[str, Any] = field(default_factory=dict, hash=False)  # variables of that template
+    words_only: bool = True
+    chat: bool = True
+    chat_options: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         for name, low in {"length": 1, "block_length": 1, "tokens_per_step": 1, "lookahead": -1, "top_k": 0}.items():
@@ -55,6 +87,8 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Profile:
+    """How to load and run one family of models."""
+
     names: tuple[str, ...] = ()
     model_types: tuple[str, ...] = ()
     loop: str = "masked"

@@ -1,11 +1,30 @@
-"""The error and the warning that dlm-wm raises on purpose, and the checks that raise them."""
+"""How dlm-wm refuses bad input."""
 
+import inspect
 import math
+from collections.abc import Callable, Iterable
+from difflib import get_close_matches
+from importlib.util import find_spec
 from numbers import Integral, Real
 
 
 class WatermarkError(ValueError):
     """Bad input. The message names the cause and the fix."""
+
+
+class UnknownOptionError(WatermarkError, TypeError):
+    """A keyword argument that the function does not take. It is a TypeError too, as Python's own is."""
+
+
+class MissingLibraryError(WatermarkError):
+    """A library that only the full install brings."""
+
+    @classmethod
+    def of(cls, what: str, library: str) -> "MissingLibraryError":
+        return cls(
+            f"{what} needs {library}, which the install for detecting alone leaves out. For the full install, run this "
+            "in the dlm-wm folder: pip uninstall -y dlm-wm-detect && pip install ."
+        )
 
 
 class WatermarkWarning(UserWarning):
@@ -38,7 +57,27 @@ def check_size(size: int, what: str, limit: int, unit: str) -> None:
         raise WatermarkError(f"{what} is over the limit of {limit:,} {unit}. Split it into parts.")
 
 
+def check_options(function: Callable[..., object], given: Iterable[str], declared: type) -> None:
+    """Refuse a name that the TypedDict `declared` lacks, in the name of the `function` that the user called."""
+    for name in given:
+        if name not in declared.__annotations__:
+            parameters = inspect.signature(function).parameters.values()
+            known = [each.name for each in parameters if each.kind is not each.VAR_KEYWORD] + [
+                *declared.__annotations__
+            ]
+            close = get_close_matches(name.lower(), known, n=1)
+            advice = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
+            raise UnknownOptionError(f"{function.__qualname__}() has no option {name!r}. {advice}")
+
+
 def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote in ours."""
     lines = str(getattr(error, "strerror", None) or error).strip().splitlines()
     return lines[0][:300].rstrip(".") if lines else type(error).__name__
+
+
+def require_torch(what: str) -> None:
+    """Call this before importing a module that needs PyTorch, which the install for detecting alone leaves out."""
+    for library in ("torch", "transformers"):
+        if find_spec(library) is None:
+            raise MissingLibraryError.of(what, library)

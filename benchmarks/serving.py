@@ -18,7 +18,7 @@ import psutil
 
 from dlm_wm import Watermark
 from dlm_wm.scheme.key import throwaway_secret
-from tests.serving.server import SMOLLM2, essay, serving
+from tests.serving.vllm.server import SMOLLM2, essay, serving
 
 TURN = 0.5  # seconds
 

@@ -23,6 +23,8 @@ _NEEDED = 1 - math.log2(DEFAULT_FPR)  # bits, with one for the detector's search
 
 
 class Audit:
+    """Counts the evidence in finished answers on a background thread."""
+
     def __init__(self, settings: Settings, logger: logging.Logger) -> None:
         self._settings, self._logger = settings, logger
         self._waiting: queue.Queue[tuple[str, int, Sequence[int], list[int]]] = queue.Queue(_WAITING)
@@ -62,7 +64,7 @@ class Audit:
 
     def _check(self, request_id: str, identity: int, prompt: Sequence[int], output: list[int]) -> None:
         """The identity and its salt are known, so this only counts. The detector would search, and compile code."""
-        fingerprint = self._settings.watermark.fingerprint
+        fingerprint = self._settings.fingerprint
         layout, pairs = fingerprint.layout, Pairs.of(fingerprint, np.array(output, np.int64)).forest()
         demands = fingerprint.points(pairs.context).demands(values_for(fingerprint, identity, prompt).astype(np.uint64))
         held = demands == fingerprint.colors(pairs.successor)

@@ -53,9 +53,11 @@ class Texts(NamedTuple):
 
 
 class BatchMarker:
+    """Marks the logits of a batch of requests."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._embedder = Embedder(settings.watermark.fingerprint, settings.marking)
+        self._embedder = Embedder(settings.fingerprint, settings.config)
 
     def admit(self, extra: object, prompt: Sequence[int], temperature: float = 0.0) -> Request | None:
         """`extra` holds the request's extra fields. An error here would stop the engine, so none is raised."""

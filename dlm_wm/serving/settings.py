@@ -6,18 +6,20 @@ The settings are environment variables, because both engines start processes of 
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.errors import WatermarkError, check_integer
-from dlm_wm.scheme.identity import parse_identity
-from dlm_wm.watermark import Watermark
+from dlm_wm.loading.tokenizers import vocabulary_for
+from dlm_wm.scheme.fingerprint import Fingerprint
+from dlm_wm.scheme.identity import identity_of, parse_identity
+from dlm_wm.scheme.key import Key
 
 PREFIX = "DLM_WM_"
-_MARKING = ("STRENGTH", "PACE", "FLOOR")
-NAMES = ("KEY", "TOKENIZER", "IDENTITY", "USER", "ALLOW", "PROTECT", "REPORT", *_MARKING)
+_NUMBERS = ("STRENGTH", "PACE", "FLOOR")
+NAMES = ("KEY", "TOKENIZER", "IDENTITY", "USER", "ALLOW", "PROTECT", "REPORT", *_NUMBERS)
 _PERMISSIONS = ("identity", "opt-out")
 _FIELDS = _IDENTITY, _USER, _MARK = "dlm_wm_identity", "dlm_wm_user", "dlm_wm_mark"
 _SWITCH = {"1": True, "true": True, "0": False, "false": False}
@@ -27,8 +29,10 @@ _REPORTED = 200  # tokens; the EU's Code of Practice asks for a mark on texts lo
 
 @dataclass(frozen=True)
 class Settings:
-    watermark: Watermark
-    marking: EmbedConfig
+    """The DLM_WM_ environment variables, parsed and checked."""
+
+    fingerprint: Fingerprint = field(repr=False)
+    config: EmbedConfig
     identity: int  # of a request that names none
     allowed: frozenset[str]
     report: int  # the length from which an answer is checked, or 0 for no checks
@@ -48,18 +52,19 @@ class Settings:
             raise WatermarkError(f"{PREFIX}ALLOW takes {' and '.join(_PERMISSIONS)}, not {min(unknown)!r}.")
         report = _number("REPORT", given["REPORT"], int) if "REPORT" in given else _REPORTED
         check_integer(f"{PREFIX}REPORT", report, 0)
-        marking: dict[str, Any] = {
-            name.lower(): _number(name, given[name], float) for name in _MARKING if name in given
+        options: dict[str, Any] = {
+            name.lower(): _number(name, given[name], float) for name in _NUMBERS if name in given
         }
         if "PROTECT" in given:
-            marking["protect"] = _switch(f"{PREFIX}PROTECT", given["PROTECT"])
-        watermark = Watermark.load(given["KEY"], given.get("TOKENIZER"))
-        identity = _named(watermark, {PREFIX + name: given.get(name) for name in ("IDENTITY", "USER")})
-        if identity is None and watermark.key.layout.bits:
+            options["protect"] = _switch(f"{PREFIX}PROTECT", given["PROTECT"])
+        key = Key.load(given["KEY"])
+        fingerprint = Fingerprint(key, vocabulary_for(key, given.get("TOKENIZER") or key.tokenizer))
+        identity = _parse_identity(key, {PREFIX + name: given.get(name) for name in ("IDENTITY", "USER")})
+        if identity is None and key.layout.bits:
             raise WatermarkError(
                 f"Set {PREFIX}IDENTITY to a number, or {PREFIX}USER to a name: it marks the requests that name none."
             )
-        return cls(watermark, EmbedConfig.of(None, marking), identity or 0, allowed, report)
+        return cls(fingerprint, EmbedConfig.of(None, options), identity or 0, allowed, report)
 
     def identity_for(self, extra: object) -> int | None:
         """The identity of a request with these extra fields, or None if it is to stay unmarked."""
@@ -74,11 +79,11 @@ class Settings:
                 raise WatermarkError(f"{name} must be a whole number or a string, and not a very long one.")
         if ours.keys() - {_MARK}:
             self.require("identity", "name an identity")
-        identity = _named(self.watermark, {name: ours.get(name) for name in (_IDENTITY, _USER)})
+        identity = _parse_identity(self.fingerprint.key, {name: ours.get(name) for name in (_IDENTITY, _USER)})
         if not _switch(_MARK, ours.get(_MARK, True)):
             self.require("opt-out", "turn the mark off")
             return None
-        if self.marking.off:
+        if self.config.off:
             return None
         return self.identity if identity is None else identity
 
@@ -89,13 +94,13 @@ class Settings:
             )
 
     def check_tokenizer(self, tokenizer: Any) -> None:
-        self.watermark.fingerprint.vocabulary.check_same(tokenizer)
+        self.fingerprint.vocabulary.check_same(tokenizer)
 
     def summary(self) -> str:
         """All that decides the mark, and nothing secret."""
         allowed = " and ".join(sorted(self.allowed)) or "nothing"
         return (
-            f"key {self.watermark.key.id}, identity {self.identity:#x}, requests may ask for {allowed}, {self.marking}"
+            f"key {self.fingerprint.key.id}, identity {self.identity:#x}, requests may ask for {allowed}, {self.config}"
         )
 
 
@@ -118,15 +123,15 @@ def check_version(engine: str, version: str, first: tuple[int, ...], last: tuple
         )
 
 
-def _named(watermark: Watermark, fields: dict[str, Any]) -> int | None:
+def _parse_identity(key: Key, fields: dict[str, Any]) -> int | None:
     """The identity from a field for a number and a field for a user's name, in that order."""
     (by_number, number), (by_name, name) = fields.items()
     if number is not None and name is not None:
         raise WatermarkError(f"Give {by_number} or {by_name}, not both.")
     try:
         if name is not None:
-            return watermark.identity_of(str(name))
-        return None if number is None else parse_identity(number, watermark.key.layout.bits)
+            return identity_of(key, str(name))
+        return None if number is None else parse_identity(number, key.layout.bits)
     except WatermarkError as error:
         cause = str(error).replace("--user or Watermark.identity_of", by_name)
         raise WatermarkError(f"{by_number if name is None else by_name}: {cause}") from None

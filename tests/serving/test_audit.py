@@ -4,8 +4,8 @@ import pytest
 
 from dlm_wm.serving import audit
 from dlm_wm.serving.sglang.algorithms import marked
-from tests.serving.common import EXTRAS, prompt_of
-from tests.serving.sglang_worker import Gemma4Renoise, config_for, drive
+from tests.serving.common import EXTRAS, prompt_of, small_key
+from tests.serving.sglang.worker import Gemma4Renoise, config_for, drive
 
 
 @pytest.fixture
@@ -16,7 +16,7 @@ def outputs(configure):
 def test_long_answers_with_too_little_mark_are_reported(configure, outputs, caplog, monkeypatch):
     monkeypatch.setattr(audit, "_REST", 0)
     ours, (strong, plain) = configure(report=120), outputs
-    checker, wm = audit.Audit(ours, logging.getLogger("test")), ours.watermark
+    checker, wm = audit.Audit(ours, logging.getLogger("test")), small_key()
     # The shortest opening that shows the mark to someone who suspects its identity, with a little to spare.
     cut = 5 + next(cut for cut in range(10, 120, 5) if wm.detect(strong[:cut], identity=0xC0FFEE))
     weak = (strong[:cut] + strong[:2] * 60)[:120]

@@ -16,7 +16,7 @@ from dlm_wm.serving.settings import Settings
 PREFIX = "Marked"
 
 
-class _Masked:
+class _MaskedMixin:
     """For the algorithms that fill in masks. Those that edit see a marked token defended by its logits."""
 
     settings: ClassVar[Settings]
@@ -72,7 +72,7 @@ class _Masked:
         return tokens == self.mask_id
 
 
-class _Renoised(_Masked):
+class _RenoisingMixin(_MaskedMixin):
     """DiffusionGemma has no masks: every position is drawn again on every step."""
 
     def _undecided(self, tokens: torch.Tensor) -> torch.Tensor:
@@ -80,10 +80,10 @@ class _Renoised(_Masked):
 
 
 MIXINS: dict[str, type] = {
-    "LowConfidence": _Masked,
-    "JointThreshold": _Masked,
-    "JointThresholdInDel": _Masked,
-    "Gemma4Renoise": _Renoised,
+    "LowConfidence": _MaskedMixin,
+    "JointThreshold": _MaskedMixin,
+    "JointThresholdInDel": _MaskedMixin,
+    "Gemma4Renoise": _RenoisingMixin,
 }
 
 

@@ -60,12 +60,12 @@ def _config(original: Callable[[Any], Any], server_args: Any) -> Any:
     name = resolving_view(server_args).dllm_algorithm
     if name is None or not name.startswith(PREFIX):
         return original(server_args)
-    config = original(_Renamed(server_args, name.removeprefix(PREFIX)))
+    config = original(_ArgumentsWithAlgorithm(server_args, name.removeprefix(PREFIX)))
     config.algorithm = name
     return config
 
 
-class _Renamed:
+class _ArgumentsWithAlgorithm:
     """The server's arguments, which are read-only, as if they named another algorithm."""
 
     def __init__(self, server_args: Any, name: str) -> None:

@@ -16,7 +16,9 @@ from dlm_wm.serving.vllm.processors import SlotProcessor
 Mark = Callable[..., None]  # BatchMarker.mark, with all but the logits and their places filled in
 
 
-class _Marked:
+class _MarkedSampler:
+    """Takes the place of a diffusion sampler, and hands it marked logits."""
+
     def __init__(self, settings: Settings, sampler: Any) -> None:
         self._sampler, self._slots = sampler, SlotProcessor(settings)
         self._slots.follow(sampler.req_states)
@@ -55,7 +57,7 @@ class _Marked:
         raise NotImplementedError
 
 
-class MarkedMaskedSampler(_Marked):
+class MarkedMaskedSampler(_MarkedSampler):
     """Nemotron's: a position is a mask until it is revealed, and then stays."""
 
     def _block(self, slots: torch.Tensor) -> torch.Tensor:
@@ -69,7 +71,7 @@ class MarkedMaskedSampler(_Marked):
         return sample(logits)
 
 
-class MarkedGemmaSampler(_Marked):
+class MarkedGemmaSampler(_MarkedSampler):
     """DiffusionGemma's: every position is drawn again on every step, and the last step's argmax is emitted."""
 
     def _block(self, slots: torch.Tensor) -> torch.Tensor:
@@ -103,7 +105,7 @@ class MarkedGemmaSampler(_Marked):
             sampler.compute_logits = project
 
 
-SAMPLERS: dict[str, type[_Marked]] = {
+SAMPLERS: dict[str, type[_MarkedSampler]] = {
     "MaskedDiffusionSampler": MarkedMaskedSampler,
     "DiffusionSampler": MarkedGemmaSampler,
 }

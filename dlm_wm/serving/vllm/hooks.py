@@ -26,7 +26,7 @@ def install() -> None:
     def started(_: None, wrapper: Any) -> None:
         worker = wrapper.worker
         check_config(worker.vllm_config)
-        tables_of(settings.current().watermark.fingerprint, worker.device)  # or the first request would wait for them
+        tables_of(settings.current().fingerprint, worker.device)  # or the first request would wait for them
         _after(worker, "load_model", lambda *_, **__: attach(getattr(worker, "model_runner", worker)))
 
     def finished(_: Any, scheduler: Any, request: Any, *args: Any, **kwargs: Any) -> None:

@@ -15,7 +15,6 @@ from dlm_wm.serving.batch import BatchMarker, Texts
 from dlm_wm.serving.vllm import plugin as vllm_plugin
 from dlm_wm.serving.vllm.hooks import attach, check_config
 from dlm_wm.serving.vllm.processors import RowProcessor, SlotProcessor
-from tests.serving import vllm_runner
 from tests.serving.common import (
     EXTRAS,
     LENGTH,
@@ -25,8 +24,10 @@ from tests.serving.common import (
     check_identities,
     logits_at,
     prompt_of,
+    small_key,
 )
-from tests.serving.vllm_runner import REAL, drive, gemma_sampler, masked_sampler, params
+from tests.serving.vllm import runner as vllm_runner
+from tests.serving.vllm.runner import REAL, drive, gemma_sampler, masked_sampler, params
 
 CONFIG = SimpleNamespace(additional_config={})
 Direction = enum.Enum("Direction", "UNIDIRECTIONAL SWAP")
@@ -108,9 +109,9 @@ def test_the_mark_does_not_change_the_number_of_steps(start, monkeypatch):
 
 
 def test_a_pair_across_two_canvases_counts(start):
-    wm = start(strength=50, protect=False).watermark
+    start(strength=50, protect=False)
     output = drive(attached(gemma_sampler()), EXTRAS[:1])[0]
-    (span,) = wm.detect(output, identity=0xC0FFEE, spans=False).spans
+    (span,) = small_key().detect(output, identity=0xC0FFEE, spans=False).spans
     borders = set(range(vllm_runner.CANVAS, LENGTH, vllm_runner.CANVAS))
     assert len(borders & set(span.holding[:, 0].tolist())) >= 3  # of 7; by chance, one in 16 or fewer holds
 
@@ -163,7 +164,7 @@ def test_each_of_several_choices_carries_the_identity_in_both_runners(start):
             outputs[choice] += drawn
             table.append(choice, drawn)
     assert outputs[0] != outputs[1]
-    assert [ours.watermark.detect(output).identities for output in outputs] == [[0xC0FFEE]] * 2
+    assert [small_key().detect(output).identities for output in outputs] == [[0xC0FFEE]] * 2
 
 
 def test_rows_keep_their_identity_as_they_join_move_and_leave(start):

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from tests.serving.common import ENGINE
-from tests.serving.server import SMOLLM2, essay, folder_of, launched, serving
+from tests.serving.vllm.server import SMOLLM2, essay, folder_of, launched, serving
 from tests.synthetic import GPT2, key
 
 pytestmark = pytest.mark.skipif(ENGINE != "server", reason="needs vLLM")

@@ -12,7 +12,6 @@ from dlm_wm import WatermarkError
 from dlm_wm.serving import settings
 from dlm_wm.serving.sglang import plugin as sglang_plugin
 from dlm_wm.serving.sglang.algorithms import MIXINS, marked
-from tests.serving import sglang_worker
 from tests.serving.common import (
     EXTRAS,
     LENGTH,
@@ -23,7 +22,8 @@ from tests.serving.common import (
     prompt_of,
     small_key,
 )
-from tests.serving.sglang_worker import BLOCK, REAL, Req, config_for, drive
+from tests.serving.sglang import worker as sglang_worker
+from tests.serving.sglang.worker import BLOCK, REAL, Req, config_for, drive
 from tests.synthetic import GPT2, ROBERTA
 
 needs_sglang = pytest.mark.skipif(not REAL, reason="needs SGLang")
@@ -74,7 +74,7 @@ def test_with_the_mark_off_it_writes_what_it_would(registry, configure, name, op
 def test_a_pair_across_two_blocks_counts(registry, configure, name):
     ours = configure(strength=50, protect=False)
     output = drive(build(marked(registry[name], ours), {}), EXTRAS[:1])[0]
-    (span,) = ours.watermark.detect(output, identity=0xC0FFEE, spans=False).spans
+    (span,) = small_key().detect(output, identity=0xC0FFEE, spans=False).spans
     first = BLOCK if name == "Gemma4Renoise" else BLOCK - len(prompt_of(0))
     assert len(set(range(first, LENGTH, BLOCK)) & set(span.holding[:, 0].tolist())) >= 3  # of 7
 

@@ -1,1 +1,1 @@
-"""Reading users' files, and writing results so that a killed run loses nothing."""
+"""Input and output files. `documents.py` is where reading starts; `journal.py` and `pages.py` write results."""

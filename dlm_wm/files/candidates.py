@@ -30,7 +30,7 @@ _HEADING = re.compile(
 _PREFIXED = re.compile(r"0[xX][0-9a-fA-F]{1,100}")
 _NAME_AND_NUMBER = re.compile(r"(.{1,200}?):? +(0[xX][0-9a-fA-F]+)|(0[xX][0-9a-fA-F]+):? +(.+)")
 _HEX = re.compile(r"#?[0-9a-fA-F]{1,64}")
-_SURELY_HEX = re.compile(r"(?=.*[a-fA-F])(?=.*\d|.{6})")  # Ada and Abe are names
+_SURELY_HEX = re.compile(r"(?=.*[a-fA-F])(?=.*\d|.{6})")  # has a digit or six characters, unlike the name Ada
 _FORMATTED = re.compile(r"([0-9]{1,99}|[0-9]{1,3}(?:[,.' \xa0\u202f][0-9]{3}){1,30})(?:[.,]0{1,2})?")
 _ROUNDED = re.compile(r"\d([.,]\d+)?[eE]\+\d+")
 _WRAPPED = re.compile(r"""=?["'“‘](.+)["'”’]|'(\w+)""")
@@ -84,7 +84,7 @@ def read_candidates(path: Path, bits: int) -> list[str | int]:
             )
         candidates += _of_row(row, header, hexadecimal, bits)
         line = lines.get(number, "").strip()
-        if line and not header and row != [line] and not line.startswith('"'):  # Lovelace, Ada
+        if line and not header and row != [line] and not line.startswith('"'):  # the comma may be part of a name
             candidates.append(line)
     return list(dict.fromkeys(candidates))
 
@@ -94,7 +94,7 @@ def _of_row(row: list[str], header: list[str], hexadecimal: set[int], bits: int)
     yield from [owner] if owner and any(title.startswith(("first", "given")) for title in header) else []
     for place, cell in enumerate(row):
         titled = place < len(header) and header[place].startswith(("identit", "hex"))
-        declared = titled or (place in hexadecimal and len(cell) > 4)  # B2 may be a room
+        declared = titled or (place in hexadecimal and len(cell) > 4)  # a short cell such as B2 may be a room number
         number = None
         if _PREFIXED.fullmatch(cell):
             yield Named.of(int(cell, 16), owner) if owner else cell
@@ -131,26 +131,26 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_hex(column: list[str]) -> bool:
-    """Whether its digits, too, are hexadecimal."""
+    """Whether the column is hexadecimal, so that its all-digit cells are to be read as hexadecimal too."""
     cells = [cell for cell in column if cell and not cell.startswith(("0x", "0X"))]
     cells = cells[1:] if cells and not _HEX.fullmatch(cells[0]) else cells  # a heading
     return all(map(_HEX.fullmatch, cells)) and any(map(_SURELY_HEX.match, cells))
 
 
 def _take_header(rows: Rows, width: int) -> list[str]:
-    """Titles above it, and the heading of a lone column, stay candidates: someone may be called `user`."""
+    """Remove the header row and return it. A one-column list keeps its first line: someone may be called `user`."""
     needed = 1
     for number, row in list(islice(rows.items(), min(10, max(0, len(rows) - 1)))):
         known = sum(bool(_HEADING.fullmatch(cell)) for cell in row)
         if len(row) == width > 1 and known >= needed and not any(map(_is_number, row)):
             return [cell.lower() for cell in rows.pop(number)]
         if len(row) == width:
-            needed = 2  # this may already be the list
+            needed = 2  # a full row that is no header may be data, so a later header needs two known titles
     return []
 
 
 def _split(lines: dict[int, str]) -> Rows:
-    """Line by line, so that one stray quote cannot swallow the names after it."""
+    """Split each line into cells by itself, so that one stray quote cannot swallow the names after it."""
     csv.field_size_limit(2 * limits.MAX_BYTES)
     sample = [re.sub('"[^"]*"', "", line) for line in lines.values() if not _MARKS.isdisjoint(line)][:_SAMPLE]
     mark = max("\t;|,", key=lambda mark: sum(mark in line for line in sample) or (mark == ",") / 2)
@@ -173,13 +173,13 @@ def _tidy(row: list[str]) -> list[str]:
 
 
 def _plain(cell: str) -> str:
-    """Full-width digits, and the no-break spaces of text pasted from a page."""
+    """Replace full-width digits, and the no-break spaces of text pasted from a page."""
     folded = unicodedata.normalize("NFKC", cell)
     return folded if _is_number(folded) else cell.replace("\xa0", " ")
 
 
 def _json_rows(lines: dict[int, str]) -> Rows:
-    """An array, or JSON Lines."""
+    """The rows of a JSON array or of JSON Lines, or none if the lines are neither."""
 
     def cells(value: Any) -> list[str]:
         if isinstance(value, dict | list):

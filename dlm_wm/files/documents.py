@@ -53,7 +53,7 @@ def _walk(folder: str, skipped: set[Path], above: set[Path]) -> Iterator[str | D
             yield from _walk(path, skipped, above)
         elif os.path.isfile(path):
             yield path
-        else:  # opening a pipe would wait for ever
+        else:  # opening a named pipe would wait for ever
             yield Document(path, WatermarkError("It is not a regular file. Remove it from the folder."))
 
 

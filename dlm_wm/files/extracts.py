@@ -1,4 +1,4 @@
-"""What reading a document gives, and the words for what it did not."""
+"""The result of reading a document."""
 
 import re
 from collections.abc import Sequence
@@ -11,6 +11,8 @@ _PROSE = re.compile(rf"(?:{_WORD}(?:{_FIGURE}){{0,3}}+){{20}}|[\u0e00-\u0e7f\u30
 
 @dataclass(frozen=True)
 class Extract:
+    """A document's text, with an account of whatever was left unread."""
+
     text: str = ""
     unread: tuple[str, ...] = ()  # the parts that may hold text and were not read, each as a phrase
     why_short: str | None = None  # a sentence to show if the text proves too short: what the file holds instead

@@ -14,7 +14,10 @@ from dlm_wm.errors import WatermarkError, first_line
 
 
 class Journal:
-    """A context manager. The settings that the rows depend on are kept beside them, and must match to go on."""
+    """A resumable file of result rows, used as a context manager.
+
+    The run's settings are saved beside the rows, and a resumed run must have the same ones.
+    """
 
     def __init__(self, path: Path, settings: dict[str, Any]) -> None:
         self.path, self._settings = path, json.loads(json.dumps(settings))

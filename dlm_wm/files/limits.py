@@ -15,11 +15,12 @@ FREE_BYTES = 30_000_000  # what any file may unpack to, however small it is
 FREE_DOCUMENTS = 20_000
 MAX_MAIL_PARTS = 20_000
 MAX_RTF_BYTES = 20_000_000  # without its pictures
-_MARKUP_COST = 20  # bytes. Parsing takes its time by the line, tag or object.
+_MARKUP_COST = 20  # bytes charged for each line, tag or object, since those set the time that parsing takes
+_ADVICE = "If you trust it, unpack it first."
 
 
 class Exhausted(WatermarkError):
-    """The whole file is given up, not only the member that is being read."""
+    """A file has spent its budget. The whole file is given up, not only the member that is being read."""
 
 
 class Budget:
@@ -31,7 +32,7 @@ class Budget:
 
     @property
     def _packed(self) -> float:
-        return min(self._read, self._size)  # a zip's members can share their bytes
+        return min(self._read, self._size)  # overlapping zip members would count the same bytes again
 
     def earn(self, data: bytes) -> None:
         self._read += len(data)
@@ -39,10 +40,8 @@ class Budget:
     def spend(self, size: int) -> None:
         self._spent += size
         if self._spent > FREE_BYTES + MAX_RATIO * self._packed:
-            raise Exhausted(
-                f"Unpacked, it is over the limit of {FREE_BYTES:,} bytes plus {MAX_RATIO} times its size. If you trust "
-                "it, unpack it first."
-            )
+            limit = f"{FREE_BYTES:,} bytes plus {MAX_RATIO} times its size"
+            raise Exhausted(f"Unpacked, it is over the limit of {limit}. {_ADVICE}")
 
     def spend_on(self, data: bytes) -> None:
         self.spend(len(data) + _MARKUP_COST * sum(map(data.count, (b"\n", b"\r", b"<", b"{", b"[", b",,"))))
@@ -50,17 +49,13 @@ class Budget:
     def count_document(self) -> None:
         self._documents += 1
         if self._documents > FREE_DOCUMENTS + self._packed:
-            raise Exhausted(
-                f"It is over the limit of {FREE_DOCUMENTS:,} documents plus one for each of its bytes. If you trust "
-                "it, unpack it first."
-            )
+            limit = f"{FREE_DOCUMENTS:,} documents plus one for each of its bytes"
+            raise Exhausted(f"It is over the limit of {limit}. {_ADVICE}")
 
 
 def check_depth(depth: int) -> None:
     if depth > MAX_DEPTH:
-        raise WatermarkError(
-            f"It is nested over the limit of {MAX_DEPTH} levels deep. If you trust it, unpack it first."
-        )
+        raise WatermarkError(f"It is nested over the limit of {MAX_DEPTH} levels deep. {_ADVICE}")
 
 
 def check_unpacked(size: int) -> None:
@@ -74,11 +69,13 @@ def read_whole(file: Any) -> bytes:
 
 
 def metered(stream: Any, on_read: Callable[[bytes], object] = len, *, outermost: bool = False) -> io.BufferedReader:
-    """A stream that can be peeked at. Only the outermost one seeks: in the others that would unpack again."""
+    """A stream that can be peeked at. Only the outermost can seek, since an inner one would have to unpack again."""
     return io.BufferedReader(_Meter(stream, on_read, outermost), SAMPLE)
 
 
 class _Meter(io.RawIOBase):
+    """A stream that passes every piece it reads to a callback, which counts it against a budget."""
+
     def __init__(self, stream: Any, on_read: Callable[[bytes], object], outermost: bool) -> None:
         self._stream, self._on_read, self._outermost = stream, on_read, outermost
         self._damage: Exception | None = None
@@ -102,7 +99,7 @@ class _Meter(io.RawIOBase):
                 self._damage = error
                 break
             data += piece
-            if not piece or self._outermost:  # a pipe's next row may be long in coming
+            if not piece or self._outermost:  # do not wait for a pipe to fill the buffer
                 break
         if self._damage and not data:
             raise self._damage

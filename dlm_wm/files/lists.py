@@ -1,4 +1,4 @@
-"""Files with one entry a line, and files of prompts."""
+"""Lists that users write, such as prompts or access tokens, one entry a line or row."""
 
 import json
 import warnings
@@ -51,15 +51,13 @@ def read_prompts(path: Path) -> list[str]:
         except (ValueError, KeyError, TypeError, RecursionError):
             prompt = None
         if not isinstance(prompt, str):
-            raise WatermarkError(
-                f'Line {number} of {path} is no JSON object with a text field. Write {{"text": "..."}}.'
-            )
+            raise WatermarkError(f'Line {number} of {path} is no JSON object with a text field: {{"text": "..."}}.')
         prompts.append(prompt)
     return prompts
 
 
 def _column(path: Path) -> list[str]:
-    for field in ("text", "prompt", *[None] * (path.suffix.lower() == ".json")):  # the last: an array of strings
+    for field in ("text", "prompt", *[None] * (path.suffix.lower() == ".json")):  # None reads an array of strings
         rows = [document.read() for document in documents([str(path)], field)]
         if all(row.error and "no rows" not in row.error for row in rows):
             continue

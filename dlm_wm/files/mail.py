@@ -1,16 +1,14 @@
-"""Mail: the messages of an mbox, and each part of a message with its transfer encoding undone."""
+"""The parts of one mail message, with their transfer encodings undone."""
 
 import binascii
 import email
 import email.errors
 import email.header
 import email.policy
-import io
 import mimetypes
 import re
 from collections.abc import Iterator
 from email.message import Message
-from itertools import chain, pairwise
 from typing import NamedTuple
 
 from dlm_wm.errors import WatermarkError, check_size
@@ -18,11 +16,6 @@ from dlm_wm.files import limits
 from dlm_wm.files.encodings import charset_codec, decode, guess_encoding, unicode_encoding
 from dlm_wm.files.extracts import is_prose
 
-_HEADER = re.compile(rb"[!-9;-~]{1,80}:")
-_HEADERS = re.compile(rb"(?:From .*\n)?(?:[!-9;-~]+:.*\n(?:[ \t].*\n)*+)++")
-_MACHINE_MADE = re.compile(rb"^(MIME-Version|Content-T[\w-]+|Received|Message-ID|Return-Path):", re.I | re.M)
-_POSTMARK = re.compile(rb"From \S+ .*\d:\d\d")
-_PADDING = re.compile(rb"(?:\xef\xbb\xbf)?\s*(?:\d+ *\r?\n)?")  # the number is Apple Mail's
 _SUFFIXES = {"text/plain": ".txt", "text/html": ".html", "text/csv": ".csv", "application/json": ".json"}
 _SIGNATURE = re.compile(r"application/(x-)?(pkcs7|pgp)-signature")
 _PLAIN_ENCODINGS = ("", "7bit", "8bit", "binary")
@@ -30,17 +23,20 @@ _DECODED_ENCODINGS = ("quoted-printable", "x-uuencode", "uuencode", "uue", "x-uu
 
 
 class Part(NamedTuple):
+    """A message's body or attachment, or the reason why it cannot be read."""
+
     name: str
     content: bytes | WatermarkError
     encoding: str | None = None
-    depth: int = 0  # in forwarded messages
+    depth: int = 0  # how many forwarded messages enclose it
     unread: tuple[str, ...] = ()
     is_body: bool = False
 
 
 class _Policy(email.policy.Compat32):
+    """Refuses very long MIME headers, since the parser takes quadratic time over their parameters."""
+
     def header_source_parse(self, lines: list[str]) -> tuple[str, str]:
-        """The parser takes quadratic time over a header's parameters."""
         name, value = super().header_source_parse(lines)
         if name.lower() in ("content-type", "content-disposition"):
             check_size(len(value), f"Its {name} header", 10_000, "characters")
@@ -50,55 +46,6 @@ class _Policy(email.policy.Compat32):
 def _parse(data: bytes) -> Message:
     check_size(data.count(b"\n--"), "It", limits.MAX_MAIL_PARTS, "MIME boundaries")
     return email.message_from_bytes(data, policy=_Policy())
-
-
-def is_mail(head: bytes, suffix: str) -> bool:
-    """Headers that a person could have typed above a letter do not make it mail."""
-    if suffix in (".eml", ".emlx", ".mbox", ".mbx", ".mht", ".mhtml"):
-        return True
-    head = _plain(head)
-    headers = _HEADERS.match(head)
-    return bool(headers and (_POSTMARK.match(head) or _MACHINE_MADE.search(headers[0])))
-
-
-def _plain(data: bytes) -> bytes:
-    """As it was before an editor saved it."""
-    if wide := unicode_encoding(data[:4096]):
-        data = data if wide == "utf-8-sig" else data.decode(wide, "replace").encode()
-    if b"\n" not in data[:4096]:
-        data = data.replace(b"\r", b"\n")
-    return _PADDING.sub(b"", data, count=1)
-
-
-def messages(file: io.BufferedReader, head: bytes) -> Iterator[tuple[int, bytes | WatermarkError]]:
-    """An mbox's messages are streamed, and numbered from 1. A single message has the number 0."""
-    if not head.startswith(b"From ") or b"\n" not in head:
-        data = _plain(limits.read_whole(file))
-        if not data.startswith(b"From "):
-            yield 0, data
-            return
-        file = io.BufferedReader(io.BytesIO(data))
-    number, message, after_blank = 1, bytearray(), False
-    lines = iter(lambda: file.readline(1 << 20), b"")
-    for line, following in pairwise(chain(lines, [b""])):
-        if (
-            message
-            and line.startswith(b"From ")
-            and _HEADER.match(following)
-            and (after_blank or _POSTMARK.match(line))
-        ):
-            yield number, _within_limit(message)
-            number, message = number + 1, bytearray()
-        if len(message) <= limits.MAX_BYTES:
-            message += line[1:] if line[:1] == b">" and line.lstrip(b">").startswith(b"From ") else line
-        after_blank = not line.strip()
-    yield number, _within_limit(message)
-
-
-def _within_limit(message: bytearray) -> bytes | WatermarkError:
-    if len(message) > limits.MAX_BYTES:
-        return WatermarkError(f"It is over the limit of {limits.MAX_BYTES:,} bytes. Save its attachments apart.")
-    return bytes(message)
 
 
 def parts(data: bytes, depth: int) -> list[Part]:
@@ -118,15 +65,12 @@ def _parts(message: Message, depth: int) -> Iterator[Part]:
         name = f"part{number}/{filename}" if filename else f"part{number}{suffix}"
         try:
             if kind == "multipart/encrypted" or kind.endswith("pkcs7-mime"):
-                raise WatermarkError(
-                    "It is encrypted, or sealed by S/MIME. Open it in a mail program, and save its text."
-                )
+                raise WatermarkError("It is encrypted, or sealed by S/MIME. Save its text from a mail program.")
             if part.is_multipart():
                 yield from (each._replace(name=f"{name}!{each.name}") for each in _parts(_forwarded(part), depth + 1))
             elif not _SIGNATURE.fullmatch(kind):
-                yield _decoded(part, name, stray)._replace(
-                    depth=depth, is_body=not filename and kind.startswith("text/")
-                )
+                is_body = not filename and kind.startswith("text/")
+                yield _decoded(part, name, stray)._replace(depth=depth, is_body=is_body)
         except WatermarkError as error:
             yield Part(name, error)
     if prose := "\n\n".join(filter(is_prose, stray)):

@@ -18,7 +18,7 @@ _PAGE_END = re.compile(r"</(html|body)\s*>", re.IGNORECASE)  # browsers show wha
 
 
 class _VisibleText:
-    """A target for lxml's parser. It builds no tree, so no depth of nesting is too great."""
+    """Collects a page's visible text from lxml's parser events. It builds no tree, so any depth of nesting is read."""
 
     def __init__(self) -> None:
         self._parts: list[str] = []

@@ -15,7 +15,7 @@ from dlm_wm.files.extracts import Extract, counted, is_prose, only_pictures
 from dlm_wm.files.limits import Budget, check_unpacked
 from dlm_wm.files.paragraphs import read_paragraphs
 
-Embed = Callable[[str, bytes], None]  # takes a file that is inside the document
+Embed = Callable[[str, bytes], None]  # called with the name and bytes of each file embedded in a document
 
 _MAIN_PART = re.compile(r"word/document\d*\.xml|ppt/presentation\.xml|xl/workbook\.xml")
 _FIRST = re.compile(r"word/document\d*\.xml|ppt/slides/.*|xl/sharedStrings\.xml|content\.xml")
@@ -31,7 +31,6 @@ _PICTURE = re.compile(
     r".*\.(png|jpe?g|gif|bmp|tiff?|webp|[ew]m[fz]|svm|wdp)|(.*/media|Pictures)/.*\.svg", re.IGNORECASE
 )
 _LOCKED_CHAPTER = re.compile(rb'URI="[^"]{0,300}\.(x?html?|xml)"')  # a book without DRM may scramble its fonts
-_ENCRYPTED = "It is encrypted. Open it with its password or its reader, and save a copy without protection."
 
 
 def is_package(archive: zipfile.ZipFile) -> bool:
@@ -54,10 +53,9 @@ def read_package(data: bytes, budget: Budget, embed: Embed) -> Extract:
         check_unpacked(archive.getinfo(name).file_size)
         return open_member(archive, archive.getinfo(name), budget).read()
 
-    if b"encryption-data" in content("META-INF/manifest.xml"):
-        raise WatermarkError(_ENCRYPTED)
-    if _LOCKED_CHAPTER.search(content("META-INF/encryption.xml")):
-        raise WatermarkError(_ENCRYPTED)
+    locked = _LOCKED_CHAPTER.search(content("META-INF/encryption.xml"))
+    if locked or b"encryption-data" in content("META-INF/manifest.xml"):
+        raise WatermarkError("It is encrypted. Open it with its password or its reader, and save an unprotected copy.")
 
     chapters, texts, damaged = _spine(content), [], []
     for member in sorted(parts, key=lambda each: (chapters.get(each.filename, len(chapters)), _order(each.filename))):

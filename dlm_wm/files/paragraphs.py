@@ -17,13 +17,15 @@ _EXCEL_ESCAPE = re.compile("_x(00[0-9A-F]{2})_")
 
 @dataclass
 class _Paragraph:
+    """A paragraph being read, in its present wording and in its wording before tracked changes."""
+
     now: list[str] = field(default_factory=list)
-    before: list[str] = field(default_factory=list)  # with its tracked changes rejected
+    before: list[str] = field(default_factory=list)
     lost_text: bool = False
 
 
 class _Paragraphs:
-    """A target for lxml's parser. Notes, boxes and earlier wordings go after the body, so as not to cut a sentence."""
+    """Collects paragraphs from lxml's parser events. Notes, boxes and earlier wordings go last, to cut no sentence."""
 
     def __init__(self) -> None:
         self._body: list[str] = []
@@ -80,7 +82,7 @@ class _Paragraphs:
 
     @staticmethod
     def _is_paragraph(tag: str, name: str) -> bool:
-        return name in _PARAGRAPHS or (name == "text" and not tag.startswith(_OPEN_DOCUMENT))  # the last: a comment
+        return name in _PARAGRAPHS or (name == "text" and not tag.startswith(_OPEN_DOCUMENT))  # PPTX comments
 
     def _nest(self, name: str, step: int) -> None:
         self._skipped += step * (name in _SKIPPED)

@@ -1,4 +1,4 @@
-"""PDF: the pages' text with hyphenation undone, comments, form fields and attachments."""
+"""The text of a PDF, including its comments, form fields and attachments."""
 
 import io
 import logging
@@ -23,7 +23,7 @@ _NO_LETTER = re.compile(r"[\x00-\x08\x0e-\x1f\x7f-\x9f\ue000-\uf8ff\ufffd]|/[A-Z
 
 
 class _Damage(logging.Handler):
-    """pypdf passes over a stream that it cannot decode, and only logs that it did."""
+    """Notices when pypdf skips a stream that it cannot decode, which it reports only in its log."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -103,7 +103,7 @@ def _read(reader: Any, budget: Budget, embed: Embed, broken: type[Exception]) ->
 
 
 def unhyphenated(text: str) -> str:
-    """A broken word is made whole on its first line. The rest of the text shows whether the hyphen is its own."""
+    """Join words split at a line's end. A hyphen stays if the rest of the text suggests a compound word."""
     unbroken = _BROKEN_WORD.sub(" ", text).lower()
     words, compounds = set(re.findall(r"\w+", unbroken)), set(_COMPOUND.findall(unbroken))
 

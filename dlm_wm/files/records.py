@@ -17,7 +17,7 @@ Found = Iterator[tuple[str, Any]]  # values, each with its path in the row
 
 
 class MissingField(WatermarkError):
-    pass
+    """A table or row does not have the field that should hold the text."""
 
 
 def texts_in(row: Any, field: str | None) -> list[tuple[str, Extract | WatermarkError]]:
@@ -89,7 +89,7 @@ def _strings(value: Any, path: str = "") -> Found:
 
 
 def _repeats(text: str, earlier: str) -> bool:
-    """A long text is not searched, since each of a row's strings would search it again."""
+    """Whether `text` is part of `earlier`. A long `earlier` must match whole, to keep a row's cost linear."""
     return text == earlier or (len(earlier) <= 10_000 and text in earlier)
 
 

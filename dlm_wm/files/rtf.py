@@ -10,7 +10,7 @@ from dlm_wm.files.extras import extra
 
 _TOKEN = re.compile(r"\{\s*(?:\\\*\s*)?\\(?!bin\d)([a-z]+)|[{}]|\\bin(\d{1,10}) ?|\\[\\{}]")
 _ASIDES = re.compile("annotation|footnote|(header|footer)[lrf]?|shptxt|dptxbxtext|doccomm")
-_DROPPED = {"pict", "objdata", "fldinst", "nonshppict", "shprslt"}  # the last two are second copies
+_DROPPED = {"pict", "objdata", "fldinst", "nonshppict", "shprslt"}  # the last two repeat other content
 
 
 def read_rtf(data: bytes) -> Extract:

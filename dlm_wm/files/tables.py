@@ -16,13 +16,13 @@ from dlm_wm.files.extracts import Extract, is_prose
 from dlm_wm.files.extras import extra
 from dlm_wm.files.records import DEFAULT_FIELD, MissingField, field_of, missing, root_of, texts_in
 
-Rows = Iterator[tuple[str, Extract | WatermarkError]]  # each with what its source has after the file's name
+Rows = Iterator[tuple[str, Extract | WatermarkError]]  # each row's place, such as ":3", and its content
 _TITLE_LINES = 10  # in which to look for the header: spreadsheets put titles above it
 
 
 @dataclass
 class _Encoding:
-    """The encoding that the user gave, or the latest guess."""
+    """Chooses the encoding of a table's lines: the user's, or else a guess, whose doubt it remembers."""
 
     given: str | None
     doubt: tuple[str, ...] = ()
@@ -104,7 +104,7 @@ def _csv_cells(lines: Iterator[str], delimiter: str) -> Iterator[list[str] | Wat
 
 
 def _columns(rows: Iterable[list[str] | WatermarkError], field: str | None, delimiter: str | None = None) -> Rows:
-    """Without a delimiter the cells are a sheet's, which cannot have slipped."""
+    """The wanted column below its header. With a `delimiter` (CSV), a row of the wrong length is an error."""
     name, titles = field or DEFAULT_FIELD, list[list[str]]()
     filled = (row for row in rows if isinstance(row, WatermarkError) or "".join(row).strip())
     for row in islice(filled, _TITLE_LINES):
@@ -207,7 +207,7 @@ def _lines(file: io.BufferedReader, encoding: _Encoding) -> Iterator[str]:
             rest = text.readline(1 << 20)
         try:
             line.encode()
-        except UnicodeEncodeError:  # a code page that the start of the file did not betray
+        except UnicodeEncodeError:  # the start of the file looked like UTF-8, but this line is in a code page
             data = line.encode(errors="surrogateescape")
             line = data.decode(encoding.of(data), "replace")
         yield line.removeprefix("\ufeff")

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dlm_wm.errors import WatermarkError, first_line
-from dlm_wm.files import archives, limits, mail, tables
+from dlm_wm.files import archives, compression, limits, mail, mbox, tables
 from dlm_wm.files.encodings import SAMPLE
 from dlm_wm.files.extracts import Extract, counted, only_pictures, some
 from dlm_wm.files.formats import PICTURE, extract
@@ -19,13 +19,13 @@ from dlm_wm.files.office import is_package
 
 @dataclass(frozen=True)
 class Document:
-    """A file's bytes are parsed only when it is read, which a scan leaves to its workers."""
+    """One text to detect in: a file, a row or a mail part. Bytes are parsed in `read`, so a scan's workers do it."""
 
     source: str  # a path, then :number for a row or a message, and !name for what is inside
     content: str | bytes | WatermarkError
     suffix: str = ""
     encoding: str | None = None
-    unread: tuple[str, ...] = ()  # these two are what the container knows; see Extract
+    unread: tuple[str, ...] = ()  # with why_short, as in Extract: what the enclosing mail or table left out
     why_short: str | None = None
     depth: int = 0
 
@@ -43,7 +43,7 @@ class Document:
         return replace(read, unread=read.unread + counted(read.text.count("\ufffd"), "damaged character"))
 
     def digest(self) -> bytes:
-        """It changes with anything that the answer depends on."""
+        """A hash of everything that this document's result depends on."""
         content = self.content if isinstance(self.content, bytes) else str(self.content).encode(errors="surrogatepass")
         return hashlib.sha256(content).digest() + ascii((self.encoding, self.unread, self.why_short)).encode()
 
@@ -73,9 +73,11 @@ class Document:
 
 @dataclass(frozen=True)
 class Unpacker:
+    """Opens one file, layer by layer, and yields the documents in it."""
+
     field: str | None
     budget: Budget
-    named: bool = False  # by the user, and not found in a folder: with --field, it is a table whatever its name
+    named: bool = False  # the user named this file, so --field makes it a table even if it has no suffix
 
     def documents(self, stream: Any, name: str, encoding: str | None) -> Iterator[Document]:
         try:
@@ -95,8 +97,6 @@ class Unpacker:
             yield from self._open(file, source, name, encoding, depth)
         except Exhausted:
             raise
-        except WatermarkError as error:
-            yield Document(source, error)
         except Exception as error:  # each library has errors of its own for a damaged file
             yield Document(source, unreadable(error))
 
@@ -104,9 +104,9 @@ class Unpacker:
         self, file: io.BufferedReader, source: str, name: str, encoding: str | None, depth: int
     ) -> Iterator[Document]:
         head = file.peek(SAMPLE)
-        bare = archives.COMPRESSED_SUFFIX.sub("", name)
+        bare = compression.COMPRESSED_SUFFIX.sub("", name)
         suffix = posixpath.splitext(bare)[1].lower()
-        if unpacked := archives.decompressed(file, head, self.budget):
+        if unpacked := compression.decompressed(file, head, self.budget):
             yield from self.inside(unpacked, source, bare, encoding, depth + 1)
         elif archives.is_tar(head):
             yield from self._members(archives.tar_members(file, self.budget), source, encoding, depth)
@@ -116,8 +116,8 @@ class Unpacker:
             yield from _rows(tables.parquet_rows(_seekable(file), self.field, self.budget), source)
         elif suffix in tables.TEXT_TABLES:
             yield from _rows(tables.text_rows(suffix, file, self.field, encoding), source)
-        elif mail.is_mail(head, suffix):
-            for number, message in mail.messages(file, head):
+        elif mbox.is_mail(head, suffix):
+            for number, message in mbox.messages(file, head):
                 yield from self._message(message, f"{source}:{number}" if number else source, encoding, depth)
         elif self.field and self.named and not suffix:  # standard input, say
             start = head.lstrip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n")[:1]
@@ -144,7 +144,7 @@ class Unpacker:
         else:
             file.seek(0)
             data = limits.read_whole(file)
-            if depth:  # each has a budget of its own when it is read, so an archive of many must pay here
+            if depth:  # it gets a new budget when read, so charge the enclosing archive now
                 self.budget.spend(sum(member.file_size for member in archive.infolist()))
             yield Document(source, data, suffix, depth=depth)
 
@@ -161,21 +161,20 @@ class Unpacker:
     def _message(
         self, data: bytes | WatermarkError, source: str, encoding: str | None, depth: int
     ) -> Iterator[Document]:
-        """Pictures are no errors, since most are logos. The first body lists them as unread."""
+        """A document for each part. Pictures, mostly logos, are not errors: the first body lists them as unread."""
         try:
             if isinstance(data, WatermarkError):
                 raise data
             parts = mail.parts(data, depth)
         except Exception as error:  # one message must not cost the rest of the mailbox
-            yield Document(source, error if isinstance(error, WatermarkError) else unreadable(error))
+            yield Document(source, unreadable(error))
             return
         pictures = {part.name for part in parts if isinstance(part.content, bytes) and PICTURE.match(part.content)}
         unread = tuple(f"{each} ({some(sorted(pictures))})" for each in counted(len(pictures), "picture"))
         parts = [part for part in parts if part.name not in pictures]
         if (pictures or not parts) and not any(part.is_body for part in parts):
-            yield Document(
-                source, "", unread=unread, why_short=only_pictures(len(pictures)) or "The message has no body."
-            )
+            why = only_pictures(len(pictures)) or "The message has no body."
+            yield Document(source, "", unread=unread, why_short=why)
         for part in parts:
             name = f"{source}!{part.name}"
             if isinstance(part.content, WatermarkError):
@@ -211,4 +210,5 @@ def _seekable(file: io.BufferedReader) -> io.BufferedReader:
 
 
 def unreadable(error: Exception) -> WatermarkError:
-    return WatermarkError(f"Cannot read it: {first_line(error)}. Check the path and the file.")
+    message = f"Cannot read it: {first_line(error)}. Check the path and the file."
+    return error if isinstance(error, WatermarkError) else WatermarkError(message)

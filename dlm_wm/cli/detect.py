@@ -12,18 +12,12 @@ from dlm_wm.detect.result import describe
 from dlm_wm.files.candidates import read_candidates
 from dlm_wm.files.documents import documents
 from dlm_wm.files.pages import check_replaceable, one_line
-from dlm_wm.scanning.entries import Entry
 from dlm_wm.scanning.report import write_report
+from dlm_wm.scanning.results import DocumentResult
+from dlm_wm.scanning.spec import DetectorSpec
 from dlm_wm.watermark import Watermark
 
 _COLLISIONS_SHOWN = 10
-Proxy = Annotated[
-    str | None,
-    Option(
-        metavar="MODEL",
-        help="A small language model that weighs the pairs, for more evidence. 'length' needs no model.",
-    ),
-]
 
 
 def detect(
@@ -40,10 +34,10 @@ def detect(
     spans: o.Spans = True,
     algorithm: o.Algorithm = "auto",
     tokenizer: o.Tokenizer = None,
-    proxy: Proxy = None,
+    proxy: o.ProxyName = None,
 ) -> None:
     """Read the mark in documents. Exits as grep does: 0 found, 1 not found, 2 error."""
-    _, _, detector = prepare(
+    _, detector = prepare(
         keys,
         tokenizer,
         candidates,
@@ -59,7 +53,7 @@ def detect(
     entries, found, failed = [], False, False
     with progress("Reading") as update:
         for count, document in enumerate(documents(paths, field, encoding, [html] if html else []), 1):
-            entry = Entry.of(detector, document.read())
+            entry = DocumentResult.of(detector, document.read())
             entries += [entry] if html else []
             failed |= entry.found is None
             # Asked about one identity, a mark of uncertain owner does not count.
@@ -78,20 +72,21 @@ def detect(
 
 def prepare(
     keys: list[Path], tokenizer: str | None, candidates: Path | None, **options: Any
-) -> tuple[list[Watermark], dict[str, Any], Detector]:
-    """The keys, the detector's options with the candidates read in, and the detector."""
+) -> tuple[DetectorSpec, Detector]:
+    """The detector that the command line asks for, and its description for worker processes."""
     marks = [Watermark.load(path, tokenizer) for path in keys]
     if candidates:
         options["candidates"] = read_candidates(candidates, min(wm.key.layout.bits for wm in marks))
-    detector = marks[0].detector(*marks[1:], **options)
+    spec = DetectorSpec.of([wm.fingerprint for wm in marks], options)
+    detector = spec.build()
     if collisions := detector.collisions:
         note(f"Warning: {len(collisions):,} groups of candidates collide: they share an identity. More --bits help.")
         for names in collisions[:_COLLISIONS_SHOWN]:
             note(one_line(f"  {' = '.join(names)}"))
-    return marks, options, detector
+    return spec, detector
 
 
-def _explain(entry: Entry) -> None:
+def _explain(entry: DocumentResult) -> None:
     if entry.found is None:
         return
     say(one_line(f"{entry.source}: {entry.summary}"))

@@ -54,3 +54,10 @@ Field = Annotated[
 Encoding = Annotated[str | None, Option(help="The files' encoding, if the guess is wrong.")]
 Spans = Annotated[bool, Option(help="Look for marked passages inside a longer text.")]
 Algorithm = Annotated[str, Option(help="The search: auto, exhaustive, mitm or plain.")]
+ProxyName = Annotated[
+    str | None,
+    Option(
+        metavar="MODEL",
+        help="A small language model that weighs the pairs, for more evidence. 'length' needs no model.",
+    ),
+]

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from dlm_wm.cli import options as o
-from dlm_wm.cli.detect import Proxy, prepare
+from dlm_wm.cli.detect import prepare
 from dlm_wm.cli.terminal import note, progress, say, say_json
 from dlm_wm.detect.detector import DEFAULT_FPR
 from dlm_wm.files.documents import documents
@@ -30,47 +30,51 @@ def scan(
     workers: Annotated[int | None, Option(min=1, help="Local processes: one for each core unless given.")] = None,
     scheduler: Annotated[str | None, Option(help="A Dask scheduler's address. Its workers receive the key.")] = None,
     as_json: o.Json = False,
-    proxy: Proxy = None,
+    proxy: o.ProxyName = None,
 ) -> None:
     """Read a corpus on all cores, writing a row for each document. Exits as detect does."""
     from dlm_wm.files.journal import Journal
-    from dlm_wm.scanning.scan import Tally, scan
-    from dlm_wm.scanning.seals import Seals
-    from dlm_wm.scanning.workers import Recipe, dask_workers, local_workers
+    from dlm_wm.scanning.checksums import Checksums
+    from dlm_wm.scanning.scan import ScanCounts, scan
+    from dlm_wm.scanning.workers import dask_workers, local_workers
 
     asked = {"identity": identity, "user": user, "fpr": fpr, "spans": spans, "algorithm": algorithm, "proxy": proxy}
-    marks, options, detector = prepare(keys, tokenizer, candidates, **asked)
-    recipe = Recipe([(wm.key, wm.fingerprint.vocabulary.name) for wm in marks], options)
-    names = candidates and [each if isinstance(each, str) else [each, str(each)] for each in options["candidates"]]
+    spec, detector = prepare(keys, tokenizer, candidates, **asked)
+    names = candidates and [each if isinstance(each, str) else [each, str(each)] for each in spec.options["candidates"]]
     listed = hashlib.sha256(json.dumps(names).encode()).hexdigest()
-    settings = asked | {"keys": [wm.key.id for wm in marks], "candidates": listed, "field": field, "encoding": encoding}
+    settings = asked | {
+        "keys": [key.id for key, _ in spec.keys],
+        "candidates": listed,
+        "field": field,
+        "encoding": encoding,
+    }
 
     with (
         Journal(out, settings) as journal,
-        dask_workers(recipe, scheduler) if scheduler else local_workers(recipe, workers) as (submit, count),
+        dask_workers(spec, scheduler) if scheduler else local_workers(spec, workers) as (submit, count),
         progress("Scanning") as update,
     ):
 
-        def show(tally: Tally) -> None:
-            update(None, f"{tally.documents:,} documents, {tally.watermarked:,} marked, {tally.errors:,} unread")
+        def show(counts: ScanCounts) -> None:
+            update(None, f"{counts.documents:,} documents, {counts.watermarked:,} marked, {counts.errors:,} unread")
 
-        own_files = (*journal.files, Seals(out).path)
-        tally = scan(documents(paths, field, encoding, own_files), journal, submit, count, show)
+        own_files = (*journal.files, Checksums(out).path)
+        counts = scan(documents(paths, field, encoding, own_files), journal, submit, count, show)
 
-    expected = (tally.documents - tally.errors) * fpr
-    if tally.resumed:
-        note(f"Resumed after {tally.resumed:,} rows.")
-    if tally.reread:
-        note(f"Read {tally.reread:,} documents again: they had changed, or failed, since the earlier run.")
-    if tally.errors:
-        note(f"Error: {tally.errors:,} documents could not be read. Their rows in {out} say why.")
+    expected = (counts.documents - counts.errors) * fpr
+    if counts.resumed:
+        note(f"Resumed after {counts.resumed:,} rows.")
+    if counts.reread:
+        note(f"Read {counts.reread:,} documents again: they had changed, or failed, since the earlier run.")
+    if counts.errors:
+        note(f"Error: {counts.errors:,} documents could not be read. Their rows in {out} say why.")
     if as_json:
-        say_json(vars(tally) | {"expected_false_alarms": expected})
+        say_json(vars(counts) | {"expected_false_alarms": expected})
     else:
-        say(f"{tally.watermarked:,} of {tally.documents:,} documents are watermarked. The rows are in {out}.")
+        say(f"{counts.watermarked:,} of {counts.documents:,} documents are watermarked. The rows are in {out}.")
         say(
-            f"Too short to tell: {tally.too_short:,}. Partly unread: {tally.partly_unread:,}. "
-            f"Not read: {tally.errors:,}."
+            f"Too short to tell: {counts.too_short:,}. Partly unread: {counts.partly_unread:,}. "
+            f"Not read: {counts.errors:,}."
         )
         say(f"At p <= {fpr:g}, expect at most {expected:.2g} false alarms in a corpus of this size.")
-    raise Exit(2 if tally.errors else 0 if (tally.named if detector.tests_one else tally.watermarked) else 1)
+    raise Exit(2 if counts.errors else 0 if (counts.named if detector.tests_one else counts.watermarked) else 1)

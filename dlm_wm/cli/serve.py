@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from dlm_wm.cli import options as o
-from dlm_wm.cli.detect import Proxy, prepare
+from dlm_wm.cli.detect import prepare
 from dlm_wm.cli.terminal import say, say_json
 from dlm_wm.detect.detector import DEFAULT_FPR
 from dlm_wm.files.extras import extra
@@ -38,32 +38,31 @@ def serve(
     fpr: Annotated[float, Option(help="The false-positive rate allowed for each request.")] = DEFAULT_FPR,
     candidates: o.Candidates = None,
     tokenizer: o.Tokenizer = None,
-    proxy: Proxy = None,
+    proxy: o.ProxyName = None,
 ) -> None:
     """Run the detector as a web service that signs its results."""
     for module in ("fastapi", "fastapi_offline", "joserfc", "limits", "python_multipart", "uvicorn"):
         extra(module, "serve")
     from dlm_wm.service import server
-    from dlm_wm.service.access import Gate, read_token
+    from dlm_wm.service.access import AccessControl, read_token
     from dlm_wm.service.signing import Signer
-    from dlm_wm.service.worker import Detecting
 
     limits, token = Limits(max_bytes, max_characters, timeout, rate), read_token(token_file)
-    gate = Gate(token, rate)
+    access = AccessControl(token, rate)
     # An option given to `prepare` reaches every worker's detector, and is part of the detector's id.
-    detecting = Detecting(*prepare(keys, tokenizer, candidates, fpr=fpr, proxy=proxy)[:2])
+    spec, _ = prepare(keys, tokenizer, candidates, fpr=fpr, proxy=proxy)
     with server.listen(host, port) as listener:
         signing_key = signing_key or keys[0].with_name("signing-key.json")
         signer = Signer.open(signing_key)
 
         def on_ready() -> None:
-            say(f"Detector {detecting.id} signs with the key in {signing_key}. Keep that secret, and back it up.")
+            say(f"Detector {spec.id} signs with the key in {signing_key}. Keep that secret, and back it up.")
             if token is None:
                 say("There is no operator's token, so nobody gets identities. Set DLM_WM_TOKEN or give --token-file.")
             say(f"Listening on http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
 
         workers = workers or min(max(cores() + 1, 3), 9)
-        server.run(listener, detecting, gate, signer, limits, workers, forwarded_allow_ips, on_ready)
+        server.run(listener, spec, access, signer, limits, workers, forwarded_allow_ips, on_ready)
 
 
 def verify(
@@ -80,7 +79,7 @@ def verify(
     try:
         claims = verifying.verify(result, public_key)
         match = verifying.match_content(claims, content) if content else None
-    except verifying.Invalid as invalid:
+    except verifying.InvalidResult as invalid:
         if json:
             say_json({"valid": False, "reason": str(invalid)})
         else:

@@ -8,7 +8,7 @@ from dlm_wm.detect.significance import MOST_WEIGHT
 
 
 class Curve(NamedTuple):
-    """A broken line: how far the log-odds that a pair holds exceed those of chance."""
+    """A piecewise linear function, from a measurement to how far the log-odds that a pair holds exceed chance."""
 
     knots: tuple[float, ...]
     heights: tuple[float, ...]

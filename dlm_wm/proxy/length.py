@@ -1,4 +1,4 @@
-"""A proxy that needs no model: a long word has more alternatives than a short one, or than the rest of itself."""
+"""A proxy that needs no model: a long word's first token is more often a free choice than any other token."""
 
 import re
 
@@ -10,6 +10,8 @@ _PIECE = re.compile(r"([^\W\d_]+)|\S")
 
 
 class WordLength:
+    """Weighs each word by its number of letters."""
+
     def measure(self, text: str) -> tuple[np.ndarray, np.ndarray]:
         """Where each word or other character begins, and its number of letters."""
         pieces = ((match.start(), len(match[1] or "")) for match in _PIECE.finditer(text))

@@ -1,1 +1,1 @@
-"""Bringing documents to the detector, and its answers to rows and pages."""
+"""Running the detector over many documents."""

@@ -5,15 +5,15 @@ from pathlib import Path
 
 from dlm_wm.detect.result import Span, describe
 from dlm_wm.files.pages import write_page
-from dlm_wm.scanning.entries import Entry
+from dlm_wm.scanning.results import DocumentResult
 
-_SHOWN = 100_000  # characters of unmarked text in one stretch; a browser chokes on a book
+_SHOWN = 100_000  # characters of unmarked text in one section: a browser is slow to show a whole book
 
 Pieces = list[tuple[str, bool]]
 
 
-def stretches(entry: Entry) -> Iterator[tuple[int, Pieces]]:
-    """The text in stretches, each with its span's number (0 outside the spans)."""
+def sections(entry: DocumentResult) -> Iterator[tuple[int, Pieces]]:
+    """The text cut at the spans' edges, each section with its span's number (0 outside the spans)."""
     done = 0
     for number, span in enumerate(entry.found.spans if entry.found else (), 1):
         yield 0, [(_shortened(entry.text[done : span.start]), False)]
@@ -32,8 +32,8 @@ def pieces(text: str, span: Span) -> Pieces:
     return [part for part in [*parts, (text[done : span.end], False)] if part[0]]
 
 
-def write_report(path: Path, entries: list[Entry], fpr: float) -> None:
-    write_page(path, "detection.html", private=True, entries=entries, fpr=fpr, describe=describe, stretches=stretches)
+def write_report(path: Path, entries: list[DocumentResult], fpr: float) -> None:
+    write_page(path, "detection.html", private=True, entries=entries, fpr=fpr, describe=describe, stretches=sections)
 
 
 def _shortened(text: str) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 from dlm_wm.errors import WatermarkError
 from dlm_wm.files.documents import Document
 from dlm_wm.files.journal import Journal
-from dlm_wm.scanning.seals import Seals
+from dlm_wm.scanning.checksums import Checksums
 from dlm_wm.scanning.workers import Submit
 
 _BATCH_DOCUMENTS = 32
@@ -19,7 +19,9 @@ Row = dict[str, Any]
 
 
 @dataclass
-class Tally:
+class ScanCounts:
+    """How many of the documents so far had each kind of result."""
+
     documents: int = 0
     watermarked: int = 0
     named: int = 0
@@ -39,12 +41,16 @@ class Tally:
 
 
 def scan(
-    documents: Iterator[Document], journal: Journal, submit: Submit, workers: int, on_progress: Callable[[Tally], None]
-) -> Tally:
-    tally = Tally()
+    documents: Iterator[Document],
+    journal: Journal,
+    submit: Submit,
+    workers: int,
+    on_progress: Callable[[ScanCounts], None],
+) -> ScanCounts:
+    counts = ScanCounts()
 
-    def doubtful() -> Iterator[tuple[int, Document]]:
-        """The earlier run's documents that have changed. Those that failed are tried again: an extra may be in now."""
+    def outdated() -> Iterator[tuple[int, Document]]:
+        """The earlier run's documents that have changed or that failed: a missing extra may be installed by now."""
         for index, row in enumerate(journal):
             document = next(documents, None)
             if document is None or document.source != row.get("source"):
@@ -53,26 +59,26 @@ def scan(
                     f"{row.get('source')}. Give the same input to resume, or change --out."
                 )
             failed = row.get("error") and not isinstance(document.content, WatermarkError)
-            if failed or not seals.match(index, document, row):
+            if failed or not checksums.match(index, document, row):
                 yield index, document
             else:
-                tally.resumed += 1
-                tally.add(row)
+                counts.resumed += 1
+                counts.add(row)
 
     def read(numbered: Iterable[tuple[int, Document]]) -> Iterator[tuple[int, Row]]:
         for batch, rows in _in_order(numbered, submit, workers):
             for (index, document), row in zip(batch, rows, strict=True):
-                seals.write(index, document, row)
-                tally.add(row)
+                checksums.write(index, document, row)
+                counts.add(row)
                 yield index, row
-            on_progress(tally)
+            on_progress(counts)
 
-    with Seals(journal.path) as seals:
-        journal.revise(read(doubtful()))
-        tally.reread = tally.documents - tally.resumed
-        for _, row in read(enumerate(documents, tally.documents)):
+    with Checksums(journal.path) as checksums:
+        journal.revise(read(outdated()))
+        counts.reread = counts.documents - counts.resumed
+        for _, row in read(enumerate(documents, counts.documents)):
             journal.append([row])
-    return tally
+    return counts
 
 
 def _in_order(

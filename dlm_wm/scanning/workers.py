@@ -4,11 +4,10 @@ import asyncio
 import logging
 import multiprocessing
 import time
-import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ProcessPoolExecutor, wait
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -16,56 +15,39 @@ from dlm_wm.detect.detector import Detector
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.files.documents import Document
 from dlm_wm.files.extras import extra
-from dlm_wm.scanning.entries import Entry
 from dlm_wm.scanning.processes import cores, follow_parent
-from dlm_wm.scheme.key import Key
-from dlm_wm.watermark import Watermark
+from dlm_wm.scanning.results import DocumentResult
+from dlm_wm.scanning.spec import DetectorSpec
 
 Submit = Callable[[list[Document]], Any]  # returns a future of the documents' rows
-PATIENCE = 15  # seconds for which a cluster may have no workers
-
-
-@dataclass(frozen=True, eq=False)
-class Recipe:
-    """All that a worker needs to build the detector, the keys included."""
-
-    keys: list[tuple[Key, str]]  # each with its tokenizer's name
-    options: dict[str, Any] = field(repr=False)
-    name: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-    def __hash__(self) -> int:
-        return hash(self.name)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Recipe) and other.name == self.name
+NO_WORKERS_SECONDS = 15  # seconds for which a cluster may have no workers
 
 
 @lru_cache(maxsize=1)
-def _detector(recipe: Recipe) -> Detector:
-    first, *others = (Watermark(key, name) for key, name in recipe.keys)
-    return first.detector(*others, **recipe.options)
+def _detector(spec: DetectorSpec) -> Detector:
+    return spec.build()
 
 
-def read_batch(recipe: Recipe, batch: list[Document]) -> list[dict[str, Any]]:
-    return [Entry.of(_detector(recipe), document.read()).to_dict() for document in batch]
+def read_batch(spec: DetectorSpec, batch: list[Document]) -> list[dict[str, Any]]:
+    return [DocumentResult.of(_detector(spec), document.read()).to_dict() for document in batch]
 
 
-_local_recipe: list[Recipe] = []  # sent once to each process: it may hold a million names
+_local_spec: list[DetectorSpec] = []  # sent once to each process: it may hold a million names
 
 
-def _start_process(recipe: Recipe) -> None:
-    _local_recipe.append(recipe)
+def _start_process(spec: DetectorSpec) -> None:
+    _local_spec.append(spec)
     follow_parent()
 
 
 def _read_locally(batch: list[Document]) -> list[dict[str, Any]]:
-    return read_batch(_local_recipe[0], batch)
+    return read_batch(_local_spec[0], batch)
 
 
 @contextmanager
-def local_workers(recipe: Recipe, count: int | None) -> Iterator[tuple[Submit, int]]:
+def local_workers(spec: DetectorSpec, count: int | None) -> Iterator[tuple[Submit, int]]:
     count = count or cores()
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_process, (recipe,))
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_process, (spec,))
     try:
         yield (lambda batch: pool.submit(_read_locally, batch)), count
     finally:
@@ -73,7 +55,7 @@ def local_workers(recipe: Recipe, count: int | None) -> Iterator[tuple[Submit, i
 
 
 @contextmanager
-def dask_workers(recipe: Recipe, address: str) -> Iterator[tuple[Submit, int]]:
+def dask_workers(spec: DetectorSpec, address: str) -> Iterator[tuple[Submit, int]]:
     distributed = extra("distributed", "dask")
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # it logs a traceback when the scheduler goes
     try:
@@ -83,8 +65,8 @@ def dask_workers(recipe: Recipe, address: str) -> Iterator[tuple[Submit, int]]:
     with client:
         cluster = _Cluster(client, address)
         cluster.wait(lambda: bool(client.nthreads()))
-        # A task's result, unlike scattered data, is made again if its worker dies.
-        shared = client.submit(_same, recipe, pure=False)
+        # Send the spec once, as a task's result: Dask recomputes that if its worker dies, but not scattered data.
+        shared = client.submit(_same, spec, pure=False)
         try:
             yield (
                 lambda batch: _Remote(cluster, client.submit(read_batch, shared, batch, pure=False)),
@@ -101,18 +83,20 @@ def dask_workers(recipe: Recipe, address: str) -> Iterator[tuple[Submit, int]]:
 
 @dataclass(frozen=True)
 class _Cluster:
+    """A connection to a Dask scheduler."""
+
     client: Any
     address: str
 
     def wait(self, ready: Callable[[], bool]) -> None:
-        """Dask itself would wait for ever for a worker to come."""
-        manned = time.monotonic()
+        """Poll until `ready`. A cluster that has no workers is an error: Dask itself would wait for ever."""
+        last_had_workers = time.monotonic()
         while not ready():
             if self.client.status != "running":
                 raise WatermarkError(f"The scheduler at {self.address} has gone. Run the command again to resume.")
             if self.client.nthreads():
-                manned = time.monotonic()
-            elif time.monotonic() - manned > PATIENCE:
+                last_had_workers = time.monotonic()
+            elif time.monotonic() - last_had_workers > NO_WORKERS_SECONDS:
                 raise WatermarkError(
                     f"The scheduler at {self.address} has no workers. Start some (dask worker {self.address}), and run "
                     "the command again."
@@ -122,6 +106,8 @@ class _Cluster:
 
 @dataclass(frozen=True)
 class _Remote:
+    """The future of a batch that was sent to the cluster."""
+
     cluster: _Cluster
     future: Any
 
@@ -129,7 +115,7 @@ class _Remote:
         return self.future.done()
 
     def result(self) -> list[dict[str, Any]]:
-        # Fetching has no timeout, and waits again if a finished batch is lost with its worker.
+        # Dask's own `result` could block for ever if the worker that holds a finished batch dies, so poll instead.
         client = self.cluster.client
         fetched = asyncio.run_coroutine_threadsafe(self._fetch(), client.loop.asyncio_loop)
         self.cluster.wait(lambda: bool(wait([fetched], 0.25).done))
@@ -139,5 +125,5 @@ class _Remote:
         return await self.future
 
 
-def _same(recipe: Recipe) -> Recipe:
-    return recipe
+def _same(spec: DetectorSpec) -> DetectorSpec:
+    return spec

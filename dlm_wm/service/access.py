@@ -32,7 +32,9 @@ def read_token(path: Path | None) -> str | None:
     return token
 
 
-class Gate:
+class AccessControl:
+    """Recognizes the operator's token, and limits the rate of every other client."""
+
     def __init__(self, token: str | None, rate: str) -> None:
         self._digest = None if token is None else _digest(token)
         self._limiter = FixedWindowRateLimiter(MemoryStorage())
@@ -42,9 +44,9 @@ class Gate:
             raise WatermarkError(f"--rate must look like 60/minute or '10/second;1000/day', not {rate!r}.") from None
 
     def admit(self, address: str, authorization: str | None) -> bool:
-        """Whether the client is the operator. A wrong token is refused, so that it is not taken for a right one."""
+        """Whether the client is the operator. A wrong token gets an error, not the public answer, so a typo shows."""
         scheme, _, token = (authorization or "").partition(" ")
-        bearer = scheme.lower() == "bearer"  # any other scheme is meant for a proxy in front of us
+        bearer = scheme.lower() == "bearer"  # any other scheme is meant for a reverse proxy in front of us
         if bearer and self._digest and hmac.compare_digest(_digest(token.strip()), self._digest):
             return True
         self._count(client_of(address))
@@ -62,7 +64,7 @@ class Gate:
 
 
 def client_of(address: str) -> str:
-    """One IPv6 subscriber has a whole /64 to choose addresses from."""
+    """The name under which an address is rate-limited. For IPv6 that is its /64, which one subscriber has whole."""
     try:
         parsed = ipaddress.IPv6Address(address)
     except ValueError:

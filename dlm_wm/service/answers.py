@@ -6,16 +6,16 @@ from typing import Any
 
 from dlm_wm.detect.detector import Detector
 from dlm_wm.files.extracts import Extract
-from dlm_wm.scanning.entries import Entry
-from dlm_wm.service.content import Text, Upload
+from dlm_wm.scanning.results import DocumentResult
+from dlm_wm.service.content import PastedText, Upload
 from dlm_wm.service.limits import MAX_DOCUMENTS, Refusal
 
 _GAPS_SHOWN = 3
 _GAP_CHARACTERS = 600
 
 
-def answer(detector: Detector, content: Text | Upload, max_characters: int, operator: bool) -> dict[str, Any]:
-    entries = [Entry.of(detector, extract) for extract in _within_limits(content.extracts(), max_characters)]
+def answer(detector: Detector, content: PastedText | Upload, max_characters: int, operator: bool) -> dict[str, Any]:
+    entries = [DocumentResult.of(detector, extract) for extract in _within_limits(content.extracts(), max_characters)]
     read = [(entry, entry.found) for entry in entries if entry.found is not None]
     if not read:
         raise Refusal(422, f"Nothing could be read. {_gaps(entries)}")
@@ -24,7 +24,7 @@ def answer(detector: Detector, content: Text | Upload, max_characters: int, oper
     p_value = min(1.0, found.p_value * len(read))
     watermarked = found.watermarked and (len(read) == 1 or p_value <= detector.fpr)
 
-    # A document that is too short stops being so when it is marked, which would be a second answer from the key.
+    # A marked document is never `too_short`, so showing that beside a positive verdict would leak which were marked.
     short = [] if watermarked else [entry for entry, each in read if each.too_short]
     gaps = _gaps(entries)
     public = {
@@ -56,7 +56,7 @@ def _within_limits(extracts: Iterable[Extract], max_characters: int) -> list[Ext
     return kept
 
 
-def _gaps(entries: list[Entry]) -> str:
+def _gaps(entries: list[DocumentResult]) -> str:
     unread = [each for each in entries if each.error or each.unread]
     gaps = [f"{each.source}: {each.error or '; '.join(each.unread) + '.'}" for each in unread[:_GAPS_SHOWN]]
     more = [f"And {len(unread) - _GAPS_SHOWN:,} more."] if len(unread) > _GAPS_SHOWN else []
@@ -64,13 +64,13 @@ def _gaps(entries: list[Entry]) -> str:
 
 
 def _for_the_web(message: str) -> str:
-    """The readers name the command line's options, and quote names from the file, which can be of any length."""
+    """A file reader's message with our form's fields in the place of command-line options, cut to a safe length."""
     message = re.sub(r"--(field|encoding)\b", r"the option '\1'", message)
     return message if len(message) <= _GAP_CHARACTERS else message[:_GAP_CHARACTERS] + "…"
 
 
-def _summary(watermarked: bool, short: list[Entry], read: int, gaps: str) -> str:
-    """The first sentence is the verdict. Entry.summary would give away the identity and the p-value."""
+def _summary(watermarked: bool, short: list[DocumentResult], read: int, gaps: str) -> str:
+    """The public verdict. DocumentResult.summary cannot serve: it gives away the identity and the p-value."""
     if watermarked:
         verdict = "Watermarked. Some or all of this text carries the mark."
     elif len(short) == read:

@@ -15,7 +15,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from dlm_wm.service import page, schema
-from dlm_wm.service.access import Gate
+from dlm_wm.service.access import AccessControl
 from dlm_wm.service.content import JSON, media_type
 from dlm_wm.service.limits import MAX_DOCUMENTS, SHORT_BYTES, Limits, Refusal
 from dlm_wm.service.pool import Pool
@@ -26,13 +26,13 @@ _BEARER = HTTPBearer(auto_error=False, scheme_name="operator", description="Gets
 
 
 class _AsciiJson(JSONResponse):
-    """Escapes survive any editor's encoding, so a saved result still verifies."""
+    """A JSON response in ASCII only, so that a saved result still verifies whatever encoding an editor gives it."""
 
     def render(self, content: Any) -> bytes:
         return json.dumps(content).encode() + b"\n"
 
 
-def build(pool: Pool, gate: Gate, signer: Signer, limits: Limits, detector: str) -> FastAPI:
+def build(pool: Pool, access: AccessControl, signer: Signer, limits: Limits, detector_id: str) -> FastAPI:
     app = FastAPIOffline(
         title="dlm-wm detector",
         version=version("dlm-wm"),
@@ -43,21 +43,21 @@ def build(pool: Pool, gate: Gate, signer: Signer, limits: Limits, detector: str)
         swagger_ui_parameters={"validatorUrl": None},
         default_response_class=_AsciiJson,
     )
-    html, policy = page.render(limits, detector)
+    html, policy = page.render(limits, detector_id)
 
     @app.post("/v1/detect", responses=schema.RESPONSES, openapi_extra=schema.REQUEST, dependencies=[Security(_BEARER)])
     async def detect(request: Request) -> Response:
         """Look for the mark in a text or a file."""
-        operator = gate.admit(request.client.host if request.client else "", request.headers.get("Authorization"))
+        operator = access.admit(request.client.host if request.client else "", request.headers.get("Authorization"))
         content_type = request.headers.get("Content-Type", "")
         kind = media_type(content_type)
         stated = None if "Transfer-Encoding" in request.headers else int(request.headers.get("Content-Length", 0))
         _check_size(stated or 0, limits)
         short = kind == JSON and stated is not None and stated <= SHORT_BYTES
-        with pool.place(short):
+        with pool.pending(short):
             claims = await pool.read(content_type, await _body(request, limits), short, operator)
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
-        return _AsciiJson(signer.sign(claims | {"detector": detector, "time": now}))
+        return _AsciiJson(signer.sign(claims | {"detector": detector_id, "time": now}))
 
     @app.get("/.well-known/jwks.json")
     async def public_key() -> dict[str, Any]:
@@ -69,7 +69,7 @@ def build(pool: Pool, gate: Gate, signer: Signer, limits: Limits, detector: str)
     async def health() -> Response:
         """The detector's id, its limits, and the number of its workers that are running."""
         alive, stated = pool.alive, asdict(limits) | {"max_documents": MAX_DOCUMENTS}
-        report = {"status": "ok" if alive else "down", "detector": detector, "workers": alive, "limits": stated}
+        report = {"status": "ok" if alive else "down", "detector": detector_id, "workers": alive, "limits": stated}
         return _AsciiJson(report, 200 if alive else 503)
 
     @app.get("/", include_in_schema=False)

@@ -21,7 +21,9 @@ _MAX_LABEL = 255  # characters in a name or an option, which the result repeats
 
 
 @dataclass(frozen=True)
-class Text:
+class PastedText:
+    """A request's content, when it came as JSON."""
+
     text: str
 
     def describe(self) -> dict[str, Any]:
@@ -33,6 +35,8 @@ class Text:
 
 @dataclass(frozen=True)
 class Upload:
+    """A request's content, when it came as a file in a form."""
+
     data: bytes
     name: str
     field: str | None = None
@@ -61,13 +65,13 @@ def media_type(header: str) -> str:
     return kind
 
 
-def parse(content_type: str, body: bytes) -> Text | Upload:
+def parse(content_type: str, body: bytes) -> PastedText | Upload:
     if media_type(content_type) == JSON:
         return _text(body)
     return _upload(body, parse_options_header(content_type)[1].get(b"boundary"))
 
 
-def _text(body: bytes) -> Text:
+def _text(body: bytes) -> PastedText:
     try:
         fields = json.loads(body, object_pairs_hook=tuple)  # a dict would drop the first of two texts
     except json.JSONDecodeError as error:
@@ -76,7 +80,7 @@ def _text(body: bytes) -> Text:
         raise Refusal(400, f"The body is not JSON in UTF-8. {USAGE}") from None
     match fields:
         case tuple([("text", str(text))]):
-            return Text(text)
+            return PastedText(text)
     raise Refusal(422, f'The JSON must have one field, "text", which holds a string. {USAGE}')
 
 

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from dlm_wm.errors import check_integer, check_number
 
 SHORT_BYTES = 1 << 16  # a JSON body up to this size has a worker kept for it
-PLACES = {True: 256, False: 32}  # short and other requests that may be under way at once
+MAX_PENDING = {True: 256, False: 32}  # short and other requests that may be under way at once
 MAX_DOCUMENTS = 10_000  # in one upload: its rows, messages, members and attachments
 
 
 @dataclass(frozen=True)
 class Limits:
+    """The most that one request, or one client, may ask."""
+
     max_bytes: int = 10_000_000  # of a request's body
     max_characters: int = 1_000_000  # of all the text in it, unpacked
     timeout: float = 30.0  # seconds for each of sending, waiting for a worker, and reading

@@ -12,8 +12,9 @@ from typing import Any
 
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.scanning.processes import follow_parent
+from dlm_wm.scanning.spec import DetectorSpec
 from dlm_wm.service import worker
-from dlm_wm.service.limits import PLACES, Limits, Refusal
+from dlm_wm.service.limits import MAX_PENDING, Limits, Refusal
 
 _RETRY_SECONDS = 5
 _log = logging.getLogger("dlm_wm.service")
@@ -27,10 +28,10 @@ class _Worker:
         self._executor = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), follow_parent)
         self._process: BaseProcess | None = None
 
-    async def start(self, detecting: worker.Detecting) -> None:
+    async def start(self, spec: DetectorSpec) -> None:
         pid = await self.call(os.getpid)
         self._process = next((each for each in multiprocessing.active_children() if each.pid == pid), None)
-        await self.call(worker.prepare, detecting)
+        await self.call(worker.prepare, spec)
         self.ready = True
 
     async def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -48,13 +49,13 @@ class _Worker:
 
 
 class Pool:
-    """One worker is reserved for short texts, so those are answered however many files are slow."""
+    """Hands requests to workers. One worker is reserved for short texts, so that slow files cannot hold those up."""
 
-    def __init__(self, detecting: worker.Detecting, size: int, limits: Limits) -> None:
-        self._detecting, self._size, self._limits = detecting, size, limits
+    def __init__(self, spec: DetectorSpec, size: int, limits: Limits) -> None:
+        self._detecting, self._size, self._limits = spec, size, limits
         self._workers: list[_Worker] = []
         self._freed = asyncio.Condition()
-        self._places = dict(PLACES)
+        self._room = dict(MAX_PENDING)
 
     @property
     def alive(self) -> int:
@@ -69,7 +70,7 @@ class Pool:
                 await asyncio.gather(*(each.start(self._detecting) for each in self._workers))
             except BrokenExecutor:
                 raise WatermarkError("A worker died as it started. If memory is short, use fewer --workers.") from None
-            keepers = [asyncio.create_task(self._keep(index)) for index in range(self._size)]
+            keepers = [asyncio.create_task(self._replace_when_dead(index)) for index in range(self._size)]
             yield
         finally:
             for task in keepers:
@@ -78,15 +79,15 @@ class Pool:
                 each.kill()
 
     @contextmanager
-    def place(self, short: bool) -> Iterator[None]:
-        """Held from a body's first byte to its answer, which bounds the memory that bodies take."""
-        if not self._places[short]:
+    def pending(self, short: bool) -> Iterator[None]:
+        """Counts a request from its first byte to its answer. Capping that count bounds the memory that bodies take."""
+        if not self._room[short]:
             raise _busy()
-        self._places[short] -= 1
+        self._room[short] -= 1
         try:
             yield
         finally:
-            self._places[short] += 1
+            self._room[short] += 1
 
     async def read(self, content_type: str, body: bytes, short: bool, operator: bool) -> dict[str, Any]:
         taken, seconds = await self._take(short), self._limits.timeout
@@ -99,7 +100,7 @@ class Pool:
         except BrokenExecutor:
             taken.kill()
             raise Refusal(500, "The worker died, perhaps for lack of memory. Try again, or with less.") from None
-        except worker.Fault as fault:
+        except worker.WorkerBug as fault:
             _log.error("A request failed with %s", fault)
             raise Refusal(500, "Reading failed, through a fault of ours. Try the content in another format.") from None
         finally:
@@ -123,8 +124,7 @@ class Pool:
         async with self._freed:
             self._freed.notify_all()
 
-    async def _keep(self, index: int) -> None:
-        """Replaces a worker that has died or been killed."""
+    async def _replace_when_dead(self, index: int) -> None:
         while True:
             while (old := self._workers[index]).alive:
                 await asyncio.sleep(0.2)

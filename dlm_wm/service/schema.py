@@ -8,6 +8,8 @@ from dlm_wm.service.content import FORM, JSON
 
 
 class Content(BaseModel):
+    """What the result is about."""
+
     kind: Literal["text", "file"]
     sha256: str = Field(description="Of the text in UTF-8, or of the file's bytes.")
     name: str | None = Field(None, description="The file's. It and the next two decided what was read.")
@@ -16,7 +18,7 @@ class Content(BaseModel):
 
 
 class Result(BaseModel):
-    """With the operator's token it also holds the whole detection: `identity`, `p_value`, `spans` and more."""
+    """A signed answer. With the operator's token it also holds the detection: `identity`, `p_value` and more."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -32,6 +34,8 @@ class Result(BaseModel):
 
 
 class Problem(BaseModel):
+    """The body of every error response."""
+
     error: str = Field(description="The cause, and the fix.")
 
 

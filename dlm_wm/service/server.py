@@ -9,12 +9,12 @@ from contextlib import suppress
 import uvicorn
 
 from dlm_wm.errors import WatermarkError, first_line
+from dlm_wm.scanning.spec import DetectorSpec
 from dlm_wm.service import app
-from dlm_wm.service.access import Gate
+from dlm_wm.service.access import AccessControl
 from dlm_wm.service.limits import Limits
 from dlm_wm.service.pool import Pool
 from dlm_wm.service.signing import Signer
-from dlm_wm.service.worker import Detecting
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -31,8 +31,8 @@ def listen(host: str, port: int) -> socket.socket:
 
 def run(
     listener: socket.socket,
-    detecting: Detecting,
-    gate: Gate,
+    spec: DetectorSpec,
+    access: AccessControl,
     signer: Signer,
     limits: Limits,
     workers: int,
@@ -40,9 +40,9 @@ def run(
     on_ready: Callable[[], None],
 ) -> None:
     """Serves until Ctrl-C or SIGTERM, and then finishes the requests under way."""
-    pool = Pool(detecting, workers, limits)
+    pool = Pool(spec, workers, limits)
     config = uvicorn.Config(
-        app.build(pool, gate, signer, limits, detecting.id),
+        app.build(pool, access, signer, limits, spec.id),
         http="h11",
         ws="none",
         lifespan="off",
@@ -50,7 +50,7 @@ def run(
         access_log=False,  # a URL can hold content too
         server_header=False,
         headers=list(app.HEADERS.items()),
-        # Unless a proxy is known to set X-Forwarded-For, a client could use it to escape its rate.
+        # Unless a reverse proxy is known to set X-Forwarded-For, a client could use it to escape its rate.
         proxy_headers=forwarders is not None,
         forwarded_allow_ips=forwarders,
     )

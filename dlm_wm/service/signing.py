@@ -23,6 +23,8 @@ _WEB = "http:", "https:"
 
 
 class Signer:
+    """Signs results with the service's private key."""
+
     def __init__(self, key: OKPKey) -> None:
         self._key, self.id = key, key.thumbprint()
 

@@ -16,7 +16,7 @@ _QUOTED = 300  # characters
 _LAST_LINES = 4  # editors add and drop the empty lines that end a text
 
 
-class Invalid(Exception):
+class InvalidResult(Exception):
     """The result is not what the service signed, or is not about this content."""
 
 
@@ -30,12 +30,12 @@ def verify(result: Path, public_key: Path) -> dict[str, Any]:
     token, plain = _split(result)
     claims = signed_claims(token, keys)
     if claims is None:
-        raise Invalid("The signature does not hold: the result was changed, or another key signed it.")
+        raise InvalidResult("The signature does not hold: the result was changed, or another key signed it.")
     if plain is not None:
         changed = [name for name in claims | plain if name not in claims.keys() & plain.keys()]
         changed += [name for name in claims if name in plain and not _same(claims[name], plain[name])]
         if changed:
-            raise Invalid(f"These fields are not as they were signed: {', '.join(changed)}.")
+            raise InvalidResult(f"These fields are not as they were signed: {', '.join(changed)}.")
     return claims
 
 
@@ -48,11 +48,13 @@ def match_content(claims: dict[str, Any], path: Path) -> str:
         try:
             text = decode(data)
         except WatermarkError:
-            raise Invalid(f"The result is about a text, and {path} is not text.") from None
+            raise InvalidResult(f"The result is about a text, and {path} is not text.") from None
         endings = {text, text.removesuffix("\n"), *(text.rstrip("\n") + "\n" * count for count in range(_LAST_LINES))}
         if content["sha256"] in {text_hash(each.replace("\n", end)) for each in endings for end in ("\n", "\r\n")}:
             return "text"
-    raise Invalid(f"The result is about other content than {path}: their hashes differ. One changed space is enough.")
+    raise InvalidResult(
+        f"The result is about other content than {path}: their hashes differ. One changed space is enough."
+    )
 
 
 def _split(path: Path) -> tuple[str, dict[str, Any] | None]:
@@ -75,15 +77,15 @@ def _split(path: Path) -> tuple[str, dict[str, Any] | None]:
 
 
 def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A person reads the first of two fields with one name, and a parser the last."""
+    """Refuses a repeated field: a person would read its first value, but the parser its last."""
     fields = dict(pairs)
     if len(fields) < len(pairs):
-        raise Invalid("A field appears twice, so the result was changed.")
+        raise InvalidResult("A field appears twice, so the result was changed.")
     return fields
 
 
 def _same(signed: Any, plain: Any) -> bool:
-    """Python takes true for 1. JavaScript and jq rewrite 1.0 as 1, which is no change."""
+    """Equality of JSON values: true is not 1, but 1.0 is, since JavaScript and jq rewrite it so."""
     if isinstance(signed, dict) and isinstance(plain, dict):
         return signed.keys() == plain.keys() and all(_same(signed[name], plain[name]) for name in signed)
     if isinstance(signed, list) and isinstance(plain, list):

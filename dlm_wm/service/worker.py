@@ -4,48 +4,28 @@ import itertools
 import os
 import signal
 import traceback
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 from dlm_wm.detect.detector import Detector
+from dlm_wm.scanning.spec import DetectorSpec
 from dlm_wm.service.answers import answer
 from dlm_wm.service.content import parse
 from dlm_wm.service.limits import Refusal
-from dlm_wm.watermark import Watermark
 
 _WARM_UP = " ".join(map("".join, itertools.product("bdgklmprst", "aeiou", "nt")))
 _detectors: list[Detector] = []
 
 
-@dataclass(frozen=True)
-class Detecting:
-    """The keys, and whatever options `Watermark.detector` takes."""
-
-    marks: Sequence[Watermark]
-    options: dict[str, Any] = field(repr=False)
-
-    def detector(self) -> Detector:
-        return self.marks[0].detector(*self.marks[1:], **self.options)
-
-    @property
-    def id(self) -> str:
-        """A public name that changes when the keys or the options do. It is keyed, and so gives none of them away."""
-        keys = sorted((wm.key for wm in self.marks), key=lambda key: key.id)
-        options = sorted((name, value) for name, value in self.options.items() if value is not None)
-        return keys[0].hash(b"detector-id", ascii(([key.id for key in keys], options)).encode(), 8).hex()
+class WorkerBug(Exception):
+    """An unexpected exception, as its type and traceback. Its message is left out, since that may quote the content."""
 
 
-class Fault(Exception):
-    """A bug, told by its type and place alone: an exception's message may quote the content."""
-
-
-def prepare(detecting: Detecting) -> None:
+def prepare(spec: DetectorSpec) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # systemd signals every process, but requests must finish first
     with open(os.devnull, "wb") as nowhere:  # parsers warn about what they cannot read, and quote it
         os.dup2(nowhere.fileno(), 1)
         os.dup2(nowhere.fileno(), 2)
-    _detectors.append(detecting.detector())
+    _detectors.append(spec.build())
     for _ in range(2):  # the second text loads the compiled search
         _detectors[0](_WARM_UP)
 
@@ -56,4 +36,4 @@ def read(content_type: str, body: bytes, max_characters: int, operator: bool) ->
     except Refusal:
         raise
     except Exception as error:
-        raise Fault(f"{type(error).__name__} at\n{''.join(traceback.format_tb(error.__traceback__))}") from None
+        raise WorkerBug(f"{type(error).__name__} at\n{''.join(traceback.format_tb(error.__traceback__))}") from None

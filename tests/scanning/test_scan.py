@@ -74,7 +74,7 @@ def test_the_same_job_on_a_dask_cluster(cli, key_file, corpus, tmp_path):
 
 
 def test_a_cluster_with_no_workers_does_not_hang_the_scan(cli, key_file, corpus, tmp_path, monkeypatch):
-    monkeypatch.setattr(workers, "PATIENCE", 0.2)
+    monkeypatch.setattr(workers, "NO_WORKERS_SECONDS", 0.2)
     with LocalCluster(n_workers=0, processes=False, protocol="tcp", **ON_LOOPBACK) as cluster:
         address = cluster.scheduler_address
         run = cli("scan", "--key", key_file, "--out", tmp_path / "rows.jsonl", "--scheduler", address, corpus(1))
@@ -82,7 +82,7 @@ def test_a_cluster_with_no_workers_does_not_hang_the_scan(cli, key_file, corpus,
 
         cluster.scale(1)
         cluster.wait_for_workers(1)
-        with workers.dask_workers(workers.Recipe([], {}), address) as (submit, _):
+        with workers.dask_workers(workers.DetectorSpec([], {}), address) as (submit, _):
             cluster.scale(0)
             while cluster.scheduler.workers:
                 time.sleep(0.01)
@@ -94,13 +94,11 @@ def test_a_cluster_with_no_workers_does_not_hang_the_scan(cli, key_file, corpus,
 def scan(cli, key_file, tmp_path, monkeypatch):
     """Scans the folder `in` without starting processes."""
 
-    def submit(recipe, batch):
-        (future := Future()).set_result(workers.read_batch(recipe, batch))
+    def submit(spec, batch):
+        (future := Future()).set_result(workers.read_batch(spec, batch))
         return future
 
-    monkeypatch.setattr(
-        workers, "local_workers", lambda recipe, _: nullcontext((lambda batch: submit(recipe, batch), 1))
-    )
+    monkeypatch.setattr(workers, "local_workers", lambda spec, _: nullcontext((lambda batch: submit(spec, batch), 1)))
     (tmp_path / "in").mkdir()
     return lambda *options: cli("scan", "--key", key_file, "--out", tmp_path / "in/rows", tmp_path / "in", *options)
 
@@ -109,15 +107,17 @@ def test_a_resumed_scan_reads_changed_documents_again(scan, wm, tmp_path):
     def rescan(**files):
         for name, text in files.items():
             (tmp_path / "in" / name).write_text(text)
-        (tally,) = scan("--json").rows
+        (counts,) = scan("--json").rows
         rows = map(json.loads, (tmp_path / "in/rows").read_text().splitlines())
-        return [row["identity"] for row in rows], tally["watermarked"], tally["resumed"], tally["reread"]
+        return [row["identity"] for row in rows], counts["watermarked"], counts["resumed"], counts["reread"]
 
     human, marked = human_words(150), marked_text(wm, 9, 120)
     assert rescan(a=human, b=marked, c=human) == ([None, "0x9", None], 1, 0, 0)
     assert rescan(b=human, c=marked, d=marked) == ([None, None, "0x9", "0x9"], 2, 1, 2)
     assert rescan() == ([None, None, "0x9", "0x9"], 2, 4, 0)
-    (tmp_path / "in/rows.seals").unlink()
+    (tmp_path / "in/rows.checksums").rename(tmp_path / "in/rows.seals")  # its name in release 0.1.0
+    assert rescan() == ([None, None, "0x9", "0x9"], 2, 4, 0)
+    (tmp_path / "in/rows.checksums").unlink()
     assert rescan() == ([None, None, "0x9", "0x9"], 2, 0, 4)
 
     # A run that is refused changes no row, and does not pass the changed document off as read.
@@ -136,5 +136,5 @@ def test_the_summary_counts_what_was_too_short_or_unread(scan, tmp_path, monkeyp
     with monkeypatch.context() as without_extra:
         without_extra.setitem(sys.modules, "striprtf.striprtf", None)
         assert "Too short to tell: 1. Partly unread: 1. Not read: 1." in scan().out
-    (tally,) = scan("--json").rows
-    assert (tally["too_short"], tally["partly_unread"], tally["errors"]) == (2, 1, 0)
+    (counts,) = scan("--json").rows
+    assert (counts["too_short"], counts["partly_unread"], counts["errors"]) == (2, 1, 0)

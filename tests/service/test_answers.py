@@ -7,10 +7,10 @@ from types import SimpleNamespace
 import pytest
 
 from dlm_wm.files.extracts import Extract
+from dlm_wm.scanning.spec import DetectorSpec
 from dlm_wm.service import answers, worker
-from dlm_wm.service.content import JSON, Text, Upload
+from dlm_wm.service.content import JSON, PastedText, Upload
 from dlm_wm.service.limits import Refusal
-from dlm_wm.service.worker import Detecting
 from tests.synthetic import human_words, key, marked_text
 
 HUMAN = human_words(300)
@@ -71,8 +71,8 @@ def test_the_public_learns_one_bit_from_the_key(wm, marked):
 
     faint = marked_text(wm, 5, 200, rate=1 / wm.key.layout.colors + 0.04)
     found = [marked, HUMAN + marked, marked_text(other, 7, 400, rate=0.9)]
-    assert len(seen([*map(Text, found), table(HUMAN, marked), table(marked, marked), table("Hi.", marked)])) == 1
-    assert len(seen([Text(HUMAN), Text(faint), table(HUMAN, faint)])) == 1
+    assert len(seen([*map(PastedText, found), table(HUMAN, marked), table(marked, marked), table("Hi.", marked)])) == 1
+    assert len(seen([PastedText(HUMAN), PastedText(faint), table(HUMAN, faint)])) == 1
 
 
 def test_many_documents_share_the_false_positive_rate(wm):
@@ -101,14 +101,14 @@ def test_a_bug_is_reported_without_the_content(monkeypatch):
 
     monkeypatch.setattr(worker, "_detectors", [broken])
     body = json.dumps({"text": "confidential"}).encode()
-    with pytest.raises(worker.Fault, match=r"(?s)KeyError.*in broken") as caught:
+    with pytest.raises(worker.WorkerBug, match=r"(?s)KeyError.*in broken") as caught:
         worker.read(JSON, body, 100, False)
     assert "confidential" not in str(caught.value)
     assert caught.value.__suppress_context__
 
 
 def test_the_id_follows_the_keys_and_the_options(wm):
-    base = Detecting([wm, key(1)], {"fpr": 1e-6})
-    assert base.id == Detecting([key(1), wm], {"user": None, "fpr": 1e-6}).id
-    others = [replace(base, marks=[wm]), replace(base, options={"fpr": 1e-5})]
+    base = DetectorSpec.of([wm.fingerprint, key(1).fingerprint], {"fpr": 1e-6})
+    assert base.id == DetectorSpec.of([key(1).fingerprint, wm.fingerprint], {"user": None, "fpr": 1e-6}).id
+    others = [replace(base, keys=base.keys[:1]), replace(base, options={"fpr": 1e-5})]
     assert len({base.id, wm.key.id, *(each.id for each in others)}) == 4

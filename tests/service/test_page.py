@@ -12,7 +12,7 @@ from tests.synthetic import human_words
 
 MARKUP = "</textarea><img src=x onerror=alert(1)><script>alert(2)</script> &amp; <b>bold"
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-PATIENCE = 60_000  # milliseconds
+NO_WORKERS_SECONDS = 60_000  # milliseconds
 
 
 @pytest.fixture
@@ -31,10 +31,10 @@ def page(service):
             faults.append(route.request.url)
             route.abort()
 
-    expect.set_options(timeout=PATIENCE)
+    expect.set_options(timeout=NO_WORKERS_SECONDS)
     with sync_playwright() as playwright, playwright.chromium.launch(executable_path=path, args=QUIET) as browser:
         page = browser.new_page()
-        page.set_default_timeout(PATIENCE)
+        page.set_default_timeout(NO_WORKERS_SECONDS)
         page.route("**/*", only_ours)
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))

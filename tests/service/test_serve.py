@@ -17,7 +17,7 @@ import pytest
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from dlm_wm.service.access import client_of, read_token
-from dlm_wm.service.limits import PLACES
+from dlm_wm.service.limits import MAX_PENDING
 from dlm_wm.service.server import listen
 from tests.service.running import OPERATOR, TOKEN, running, wait_for
 from tests.synthetic import human_words
@@ -153,7 +153,7 @@ def test_a_large_upload_is_not_spooled_or_logged(service, marked):
 def test_waiting_uploads_are_bounded_and_leave_room_for_texts(service, marked):
     before = service.log
     with ExitStack() as stack:
-        for _ in range(PLACES[False]):
+        for _ in range(MAX_PENDING[False]):
             connection = stack.enter_context(begin(service, FORM | {"Content-Length": 100, "Expect": "100-continue"}))
             assert connection.recv(100).startswith(b"HTTP/1.1 100")
         refused = service.upload("a.txt", marked)

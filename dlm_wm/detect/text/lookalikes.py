@@ -15,7 +15,7 @@ _SURELY_FOREIGN = re.compile(f"(?![{_CYRILLIC}{_OTHERS}]){FOREIGN.pattern}")
 
 
 def restore_word(match: re.Match[str]) -> str:
-    """The word in one script. Letters that only one script has say which: its own, or else its neighbors'."""
+    """The word in one script, chosen by the letters that have no look-alike: in the word, or else near it."""
     word = match[0]
     if word.isascii():
         return word

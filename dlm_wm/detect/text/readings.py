@@ -1,4 +1,4 @@
-"""Readings of a text: as it stands, and with the marks of retyping undone."""
+"""Readings of a text: as it stands, and with the effects of retyping undone."""
 
 import re
 import unicodedata
@@ -31,10 +31,13 @@ _PIECE = 1 << 16  # characters tokenized at once: tokenizers need far more memor
 
 @dataclass(frozen=True)
 class Reading:
+    """A rewritten copy of the user's text that remembers where each of its characters came from."""
+
     text: str
     origin: np.ndarray | None = None  # where each character, and the end, stood in the user's text
 
     def sub(self, pattern: re.Pattern[str], replace: Callable[[re.Match[str]], str]) -> "Reading":
+        """`re.sub`, keeping track of the origins."""
         starts, shifts, length = [0], [0], 0
 
         def tracked(match: re.Match[str]) -> str:
@@ -68,10 +71,12 @@ class Reading:
 
 
 def as_written(text: str) -> Reading:
+    """The text with only its line ends and lone surrogates changed."""
     return Reading(text).sub(_LINE_ENDS, lambda match: "\n" if match[0][0] == "\r" else "\ufffd")
 
 
 def cleaned(reading: Reading) -> Reading:
+    """Undoes what copying and retyping do: invisible characters, look-alikes, quoting, wrapped lines, capitals."""
     reading = reading.sub(_INVISIBLE, lambda _: "")
     if not reading.text.isascii():
         reading = reading.sub(_VARIANTS, lambda match: unicodedata.normalize("NFKC", match[0]))
@@ -93,7 +98,7 @@ def _plain_space(match: re.Match[str]) -> str:
 
 
 def _plain_case(match: re.Match[str]) -> str:
-    """Tokens fold case, but a phrase in capitals breaks into other tokens."""
+    """Lowercases a phrase that is mostly in capitals. Classes ignore case, but capitals are split into other tokens."""
     phrase, lower = match[0], match[0].lower()
     changed = sum(map(str.__ne__, phrase.split(), lower.split()))
     return lower if changed >= max(3, 0.7 * (phrase.count(" ") + 1)) else phrase

@@ -15,6 +15,8 @@ Weigh = Callable[[str], tuple[np.ndarray, np.ndarray]]
 
 @runtime_checkable
 class Proxy(Protocol):
+    """Anything that can say, from a text alone, which parts of it were free choices."""
+
     def weigh(self, text: str) -> tuple[np.ndarray, np.ndarray]:
         """Places in the text, and for each a weight from 0 to MOST_WEIGHT: how freely that character was chosen."""
 
@@ -37,7 +39,7 @@ def spelled(vocabulary: Vocabulary, ids: np.ndarray) -> tuple[Reading, np.ndarra
     for token in ids.tolist():
         try:
             pieces.append(stream.step(vocabulary.tokenizer, token) or "" if 0 <= token < vocabulary.size else "")
-        except Exception:  # a bare one, where a decoder tidies up text that it has already given out
+        except Exception:  # tokenizers raises a bare Exception if a token changes text that was already decoded
             stream = DecodeStream(skip_special_tokens=True)
             pieces.append(stream.step(vocabulary.tokenizer, token) or "")
     edges = np.cumsum([0, *map(len, pieces)])

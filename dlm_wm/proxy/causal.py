@@ -10,10 +10,12 @@ from dlm_wm.loading.profiles import Profile, find_profile
 from dlm_wm.proxy.curves import GAP
 from dlm_wm.scheme.vocabulary import Vocabulary
 
-_WINDOW = 512  # tokens read at once. More context adds time and memory, but tells little more.
+_CHUNK = 512  # tokens read at once. More context adds time and memory, but tells little more.
 
 
-class ProxyModel:
+class CausalProxy:
+    """A causal language model, loaded in this process."""
+
     def __init__(self, name: str) -> None:
         profile = find_profile(name) if name else Profile()
         if profile.loop != "causal" or profile.remote_code:
@@ -25,7 +27,7 @@ class ProxyModel:
         network = load_network(name, profile, dtype="float32" if choose_device(None).type == "cpu" else "auto")
         tokenizer = load_tokenizer(name, profile)
         self._network, self._vocabulary = network, Vocabulary(name, tokenizer.backend_tokenizer)
-        self._window = min(_WINDOW, Model(network, tokenizer, profile).window or _WINDOW)
+        self._chunk = min(_CHUNK, Model(network, tokenizer, profile).window or _CHUNK)
         self._start = next(each for each in (tokenizer.bos_token_id, tokenizer.eos_token_id, 0) if each is not None)
 
     def weigh(self, text: str) -> tuple[np.ndarray, np.ndarray]:
@@ -37,9 +39,9 @@ class ProxyModel:
         ids, offsets = Reading(text).tokens(self._vocabulary)
         gaps, done = [np.zeros(0)], 0
         while done < len(ids):
-            start = max(0, done - self._window // 4)  # each window begins with the end of the last
-            gaps.append(self._gaps(ids[start : start + self._window].tolist(), done - start))
-            done = start + self._window
+            start = max(0, done - self._chunk // 4)  # each chunk begins with the end of the last
+            gaps.append(self._gaps(ids[start : start + self._chunk].tolist(), done - start))
+            done = start + self._chunk
         tails = np.array([len(text[start:end].lstrip()) for start, end in offsets.tolist()], np.int64)
         return (offsets[:, 1] - tails)[tails > 0], np.concatenate(gaps)[tails > 0]
 

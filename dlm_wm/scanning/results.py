@@ -1,4 +1,4 @@
-"""One document's outcome: a detection and what it did not cover, or the reason why nothing could be read."""
+"""The result for one document, in words or as a row."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,9 @@ from dlm_wm.files.extracts import Extract
 
 
 @dataclass(frozen=True)
-class Entry:
+class DocumentResult:
+    """A detection with the text that it is about, or the error that prevented one."""
+
     source: str
     text: str = ""
     found: Detection | None = None
@@ -19,7 +21,7 @@ class Entry:
     why_short: str | None = None
 
     @classmethod
-    def of(cls, detector: Detector, extract: Extract) -> "Entry":
+    def of(cls, detector: Detector, extract: Extract) -> "DocumentResult":
         if extract.error:
             return cls(extract.source, error=extract.error)
         try:

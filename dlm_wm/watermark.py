@@ -1,17 +1,22 @@
-"""The facade: it only delegates. What needs torch is imported late, so that detection starts quickly."""
+"""The facade, which only delegates. What needs PyTorch is imported late, so that detection starts quickly."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, Unpack, overload
 
+from dlm_wm import lazy
+from dlm_wm.analysis.options import PlanOptions
 from dlm_wm.detect.detector import Detector, Text
+from dlm_wm.detect.options import DetectOptions
 from dlm_wm.detect.result import Detection
-from dlm_wm.embed.config import EmbedConfig
+from dlm_wm.embed.config import EmbedConfig, EmbedOptions
+from dlm_wm.errors import check_options, require_torch
+from dlm_wm.generation.options import GenerateOptions, LoadOptions
 from dlm_wm.keygen import Path, new_key
 from dlm_wm.loading.families import profile_for
-from dlm_wm.loading.profiles import Profile
+from dlm_wm.loading.profiles import Profile, SamplingOptions
 from dlm_wm.loading.tokenizers import vocabulary_for
 from dlm_wm.proxy import load_proxy
 from dlm_wm.readback import reads_back
@@ -20,21 +25,53 @@ from dlm_wm.scheme.identity import Identities, Identity, identity_of, parse_iden
 from dlm_wm.scheme.key import Key
 
 if TYPE_CHECKING:
-    from dlm_wm.analysis.planning import Plan
-    from dlm_wm.generation.checkup import Checkup
-    from dlm_wm.generation.generator import TextGenerator
-    from dlm_wm.generation.prompts import Prompt
-    from dlm_wm.generation.writer import Generated
-    from dlm_wm.integrations.masked.dream import DreamHook
     from dlm_wm.integrations.request import EmbedRequest
-    from dlm_wm.integrations.transformers.processors import Processors
+
+Target = TypeVar("Target")
+
+
+class KeyOptions(TypedDict, total=False):
+    """The less common settings of a new key. None stands for an option's default.
+
+    Attributes:
+        parity: Add a parity fragment, so that less text names the identity. On where the fragments allow it.
+        salt_bits: Bits that vary between one identity's texts, against forgery. Default 8.
+        tokenizer: Where the tokenizer is, if it is not with the model.
+        profile: A TOML file of facts about the model, instead of a shipped one. The key keeps a copy.
+        secret: 32 bytes to use instead of random ones, for tests that need the same key each time.
+    """
+
+    parity: bool | None
+    salt_bits: int | None
+    tokenizer: Path | None
+    profile: Path | None
+    secret: bytes | None
+
+
+class CheckOptions(EmbedOptions, SamplingOptions, LoadOptions, total=False):
+    """The `EmbedOptions`, the `SamplingOptions`, the `LoadOptions`, and these.
+
+    Attributes:
+        policy: The commit policy, as in `Watermark.generate`.
+        seed: Another seed gives other texts. Default 0.
+        batch_size: Prompts that are written together. Default 8.
+        on_progress: Called with the share of all the text that is written, from 0 to 1.
+        on_step: Called after each step of a masked model, as in `GenerateOptions`.
+    """
+
+    policy: str | None
+    seed: int
+    batch_size: int
+    on_progress: Callable[[float], None]
+    on_step: Callable[[Any], None] | None
 
 
 class Watermark:
-    """A key, and everything that can be done with it.
+    """A secret key, with everything that can be done with it. Get one from `create` or `load`.
 
-    The methods that embed take an `identity` (or a list, one for each row), a `policy`, and the other fields of
-    Marking: `strength`, `pace`, `horizon`, `floor`, `protect`, `salt`, `threshold`, `patience` and `budget`.
+    Args:
+        key: The secret and its settings.
+        tokenizer: Another copy of the key's tokenizer, if that has moved.
     """
 
     def __init__(self, key: Key, tokenizer: Path | None = None) -> None:
@@ -55,50 +92,83 @@ class Watermark:
         fragment_bits: int | None = None,
         context: int = 1,
         paper: bool = False,
-        *,
-        parity: bool | None = None,
-        salt_bits: int | None = None,
-        tokenizer: Path | None = None,
-        profile: Path | None = None,
-        secret: bytes | None = None,
+        **options: Unpack[KeyOptions],
     ) -> Watermark:
-        """A new key for a model: a hub name or a folder. `secret` is for tests, which need the same key each time."""
-        widths = {"bits": bits, "salt_bits": salt_bits, "fragment_bits": fragment_bits, "parity": parity}
-        return cls(new_key(model, tokenizer, profile, secret, colors=colors, context=context, paper=paper, **widths))
+        """Make a new key. Only the model's tokenizer and configuration are downloaded.
+
+        Args:
+            model: A hub name or a folder.
+            bits: The width of an identity, up to 256. With 0 the mark carries no identity.
+            colors: 2, 4, 8, 16 or 32: one pair of tokens in this many holds by chance. The profile has the default.
+            fragment_bits: The bits that each polynomial carries: 16 by default, and at most 40.
+            context: The tokens hashed before each token: 1, or 2 to make forgery harder.
+            paper: Use the paper's scheme exactly, with two colors and raw token ids.
+            **options: The `KeyOptions`.
+        """
+        check_options(cls.create, options, KeyOptions)
+        settings: dict[str, Any] = {**dict.fromkeys(KeyOptions.__annotations__), **options}
+        layout = {"bits": bits, "colors": colors, "fragment_bits": fragment_bits, "context": context, "paper": paper}
+        return cls(new_key(model, **layout | settings))
 
     @classmethod
     def load(cls, path: Path, tokenizer: Path | None = None) -> Watermark:
-        """`tokenizer` names another copy of the key's tokenizer, or of its model's folder, if that has moved."""
+        """Open a key file of any format.
+
+        Args:
+            path: The file that `save` or `dlm-wm keygen` wrote.
+            tokenizer: Another copy of the key's tokenizer, or of its model's folder, if that has moved.
+        """
         return cls(Key.load(path), tokenizer)
 
     def save(self, path: Path) -> None:
-        """Write the key, readable by its owner alone. An existing file is never overwritten."""
+        """Write the key to `path`, readable by its owner alone. An existing file is never overwritten."""
         self.key.save(path)
 
     @cached_property
     def profile(self) -> Profile:
+        """The facts about the key's model: its loop, its mask token, its sampling defaults."""
         return profile_for(self.fingerprint)
 
     def identity_of(self, name: str) -> int:
-        """The identity that this key gives a user's name."""
+        """The identity that this key gives to a user's `name`."""
         return identity_of(self.key, name)
 
-    def detect(self, text: Text, **options: Any) -> Detection:
-        """Read a text, or a list of token ids. Options: fpr, identity, user, candidates, spans, algorithm, proxy."""
+    def detect(self, text: Text, **options: Unpack[DetectOptions]) -> Detection:
+        """Say whether a text carries this key's mark, and whose identity.
+
+        Args:
+            text: A string, or token ids.
+            **options: The `DetectOptions`.
+        """
+        check_options(self.detect, options, DetectOptions)
         return self.detector(**options)(text)
 
-    def detector(self, *others: Watermark, proxy: Any = None, **options: Any) -> Detector:
-        """`detect` as a function for many texts, under this key and `others`, with the options prepared once."""
-        return Detector([each.fingerprint for each in (self, *others)], proxy=load_proxy(proxy), **options)
+    def detector(self, *others: Watermark, **options: Unpack[DetectOptions]) -> Detector:
+        """`detect` as a function for many texts, with its options prepared once.
+
+        Args:
+            *others: More keys to try, such as those that this one replaced.
+            **options: The `DetectOptions`.
+        """
+        check_options(self.detector, options, DetectOptions)
+        fingerprints = [each.fingerprint for each in (self, *others)]
+        options["proxy"] = load_proxy(options.get("proxy"), fingerprints)
+        return Detector(fingerprints, **options)
 
     def verify(self, text: Text, identity: Identity | None) -> bool:
-        """Whether a reader who did not know the identity would get it from this text. With 0 bits: find the mark."""
+        """Whether a reader who did not know `identity` would get it from `text`. With 0 bits: would find the mark."""
         return reads_back(self.fingerprint, text, parse_identity(identity, self.key.layout.bits))
 
-    def plan(self, texts: Iterable[str], **options: float) -> Plan:
-        """How much text like these marked samples an identity needs. The options are those of `dlm_wm.plan`."""
+    def plan(self, texts: Iterable[str], **options: Unpack[PlanOptions]) -> lazy.Plan:
+        """Say how much text an identity needs, judging by samples.
+
+        Args:
+            texts: Texts that were marked under this key, with the settings that you will use.
+            **options: The `PlanOptions`.
+        """
         from dlm_wm.analysis.planning import plan_from_texts
 
+        check_options(self.plan, options, PlanOptions)
         return plan_from_texts(self.fingerprint, [texts] if isinstance(texts, str) else texts, **options)
 
     def hook(
@@ -108,16 +178,26 @@ class Watermark:
         *,
         mask_id: int | None = None,
         temperature: float | None = None,
-        **marking: Any,
-    ) -> DreamHook:
-        """`bias` and `commit` for a loop of your own, and `dream` for Dream's."""
+        **options: Unpack[EmbedOptions],
+    ) -> lazy.Hook:
+        """Mark a masked-diffusion loop of your own through `bias` and `commit`, or Dream's through `dream`.
+
+        Args:
+            identity: A number, or a list with one for each row. None under a key of 0 bits.
+            policy: The commit policy: "none" (the default), "basic", "refined", "sliding", "hybrid" or "revisit".
+            mask_id: Your loop's mask token, if it is not the profile's.
+            temperature: What your loop divides the logits by after `bias`, if it is not the profile's.
+            **options: The `EmbedOptions`.
+        """
+        check_options(self.hook, options, EmbedOptions)
+        request = self._request(identity, policy, options)
         from dlm_wm.integrations.wrapping import hook
 
-        return hook(self._order(identity, policy, marking), self.profile, mask_id, temperature)
+        return hook(request, self.profile, mask_id, temperature)
 
     def wrap(
         self,
-        target: Any,
+        target: Target,
         identity: Identities,
         policy: str | None = None,
         *,
@@ -125,16 +205,25 @@ class Watermark:
         temperature: float | None = None,
         shifted: bool | None = None,
         strict: bool = False,
-        **marking: Any,
-    ) -> Any:
-        """A diffusers pipeline or a model, watermarked, to be called as before. The original stays unmarked.
+        **options: Unpack[EmbedOptions],
+    ) -> Target:
+        """A model or a diffusers pipeline that marks what it writes. Call it as before; the original stays unmarked.
 
-        Output that does not carry its identity gives a warning, or with `strict` an error. `mask_id`, `temperature`
-        and `shifted` describe the loop that will call a masked model.
+        Args:
+            target: A loaded model or pipeline. No weights are copied.
+            identity: A number, or a list with one for each row. None under a key of 0 bits.
+            policy: The commit policy. Only a pipeline that can mask a position again takes another than "none".
+            mask_id: The mask token of the loop that will call a masked model, if it is not the profile's.
+            temperature: That loop's temperature, if it is not the profile's.
+            shifted: Whether a position's logits predict the next position, if the profile has that wrong.
+            strict: Raise `UnmarkedError`, instead of warning, when the output does not carry its identity.
+            **options: The `EmbedOptions`.
         """
+        check_options(self.wrap, options, EmbedOptions)
+        request = self._request(identity, policy, options, strict)
         from dlm_wm.integrations.wrapping import wrap
 
-        return wrap(target, self._order(identity, policy, marking, strict), mask_id, temperature, shifted)
+        return wrap(target, request, mask_id, temperature, shifted)
 
     def logits_processor(
         self,
@@ -145,45 +234,105 @@ class Watermark:
         top_k: int | None = None,
         top_p: float | None = None,
         min_p: float | None = None,
-        **marking: Any,
-    ) -> Processors:
-        """For transformers' `generate`. Give it the temperature, top-k, top-p and min-p that you give `generate`."""
+        **options: Unpack[EmbedOptions],
+    ) -> lazy.Processors:
+        """The `logits_processor` argument of transformers' `generate`. It reads nothing back: call `verify` for that.
+
+        Args:
+            identity: A number, or a list with one for each row. None under a key of 0 bits.
+            policy: Only "none", since `generate` never masks a position again.
+            temperature: The one that you give `generate`, which applies it after this processor. 0 is greedy.
+            top_k: The one that you give `generate`.
+            top_p: The one that you give `generate`.
+            min_p: The one that you give `generate`.
+            **options: The `EmbedOptions`.
+        """
+        check_options(self.logits_processor, options, EmbedOptions)
+        request = self._request(identity, policy, options)
         from dlm_wm.integrations.wrapping import logits_processor
 
-        order = self._order(identity, policy, marking)
-        return logits_processor(order, self.profile, min_p, temperature=temperature, top_k=top_k, top_p=top_p)
+        return logits_processor(request, self.profile, min_p, temperature=temperature, top_k=top_k, top_p=top_p)
 
-    def generate(self, prompts: Any, identity: Identities, policy: str | None = None, **options: Any) -> Any:
-        """A Generated for one prompt, or a list of them for a list. The options are those of `stream`."""
+    @overload
+    def generate(  # type: ignore[overload-overlap]  # a string is an iterable of strings too
+        self,
+        prompts: str | Sequence[Mapping[str, Any]],
+        identity: Identities,
+        policy: str | None = None,
+        **options: Unpack[GenerateOptions],
+    ) -> lazy.Generated: ...
+
+    @overload
+    def generate(
+        self,
+        prompts: Iterable[lazy.Prompt],
+        identity: Identities,
+        policy: str | None = None,
+        **options: Unpack[GenerateOptions],
+    ) -> list[lazy.Generated]: ...
+
+    def generate(
+        self,
+        prompts: lazy.Prompt | Iterable[lazy.Prompt],
+        identity: Identities,
+        policy: str | None = None,
+        **options: Unpack[GenerateOptions],
+    ) -> lazy.Generated | list[lazy.Generated]:
+        """Load the key's model, and write marked text with it.
+
+        Args:
+            prompts: A string or a list of chat messages, for one result. Or a list of such, for a list of results.
+            identity: A number, or a list with one for each prompt. None under a key of 0 bits.
+            policy: The commit policy, for a masked model. By default "revisit" from four tokens a step, else "none".
+            **options: The `GenerateOptions`.
+        """
+        check_options(self.generate, options, GenerateOptions)
         return self._text_generator.generate(prompts, identity, policy, **options)
 
     def stream(
-        self, prompts: Iterable[Prompt], identity: Identities, policy: str | None = None, **options: Any
-    ) -> Iterator[Generated]:
-        """Write marked text after each prompt (and before its `suffix`), yielding each batch as it is done.
+        self,
+        prompts: Iterable[lazy.Prompt],
+        identity: Identities,
+        policy: str | None = None,
+        **options: Unpack[GenerateOptions],
+    ) -> Iterator[lazy.Generated]:
+        """As `generate`, but yield the results as each batch is done.
 
-        The options: the fields of Marking and Sampling; suffix, seed, batch_size, strict, on_progress and on_step; and
-        device, device_map, dtype and trust_remote_code. `model` is a name, a folder or a loaded model to use instead of
-        the key's own; it must have the key's tokenizer.
+        Args:
+            prompts: Strings, or lists of chat messages.
+            identity: A number, or a list with one for each prompt. None under a key of 0 bits.
+            policy: As in `generate`.
+            **options: The `GenerateOptions`.
         """
+        check_options(self.stream, options, GenerateOptions)
         return self._text_generator.stream(prompts, identity, policy, **options)
 
-    def check(self, model: Any = None, prompts: Iterable[Prompt] | None = None, **options: Any) -> Checkup:
-        """Run a model briefly, and say whether the mark gets in. The options are the settings of `stream`."""
+    def check(
+        self, model: Any = None, prompts: Iterable[lazy.Prompt] | None = None, **options: Unpack[CheckOptions]
+    ) -> lazy.Checkup:
+        """Run a model briefly, and say whether the mark gets in. A model that fails is reported, not raised.
+
+        Args:
+            model: A name, a folder or a loaded model with the key's tokenizer. By default the key's own.
+            prompts: Prompts like your users'. By default two of ours.
+            **options: The `CheckOptions`.
+        """
+        check_options(self.check, options, CheckOptions)
+        generator = self._text_generator
         from dlm_wm.generation.checkup import check
 
-        return check(self._text_generator, model, prompts, **options)
+        return check(generator, model, prompts, **options)
 
     @cached_property
-    def _text_generator(self) -> TextGenerator:
-        from dlm_wm.generation.generator import TextGenerator
+    def _text_generator(self) -> lazy.TextGenerator:
+        require_torch("Generating text")
+        return lazy.TextGenerator(self.fingerprint)
 
-        return TextGenerator(self.fingerprint)
-
-    def _order(
-        self, identity: Identities, policy: str | None, marking: dict[str, Any], strict: bool = False
+    def _request(
+        self, identity: Identities, policy: str | None, options: EmbedOptions, strict: bool = False
     ) -> EmbedRequest:
+        require_torch("Marking text")
         from dlm_wm.integrations.request import EmbedRequest
 
         identities = parse_identities(identity, self.key.layout.bits)
-        return EmbedRequest(self.fingerprint, identities, EmbedConfig.of(policy, marking), strict)
+        return EmbedRequest(self.fingerprint, identities, EmbedConfig.of(policy, dict(options)), strict)

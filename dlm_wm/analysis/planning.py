@@ -4,16 +4,18 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
 from scipy import stats
 
 from dlm_wm.analysis import paper
+from dlm_wm.analysis.options import PlanOptions
 from dlm_wm.detect.detector import DEFAULT_FPR, Detector
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.posterior import NAME_BELOW, any_wrong, chance_of, rate_grid, wrong_odds
 from dlm_wm.detect.verdict import IdentityDecoder
-from dlm_wm.errors import WatermarkError, WatermarkWarning, check_number
+from dlm_wm.errors import WatermarkError, WatermarkWarning, check_number, check_options
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.layout import TABULATED, Layout
 
@@ -68,12 +70,21 @@ def plan(
     context: int = 1,
     parity: bool | None = None,
     salt_bits: int | None = None,
-    **options: float,
+    **options: Unpack[PlanOptions],
 ) -> Plan:
-    """`error_rate` is the share of pairs that do not hold.
+    """Say how much text an identity needs, with no key and no samples.
 
-    The options are `confidence`, `fpr`, and the shares of `insertions`, `deletions` and `substitutions` to allow for.
+    Args:
+        bits: The width of the identity.
+        error_rate: The share of pairs that do not hold.
+        colors: As in `Watermark.create`.
+        fragment_bits: As in `Watermark.create`.
+        context: As in `Watermark.create`.
+        parity: As in `KeyOptions`.
+        salt_bits: As in `KeyOptions`.
+        **options: The `PlanOptions`.
     """
+    check_options(plan, options, PlanOptions)
     layout = Layout.choose(bits, colors, fragment_bits, context, parity=parity, salt_bits=salt_bits)
     theirs = Layout.choose(bits or layout.payload, fragment_bits=fragment_bits, paper=True)
     return plan_for(layout, theirs, error_rate, **options)
@@ -101,7 +112,7 @@ def plan_for(
     )
 
 
-def plan_from_texts(fingerprint: Fingerprint, texts: Iterable[str], **options: float) -> Plan:
+def plan_from_texts(fingerprint: Fingerprint, texts: Iterable[str], **options: Unpack[PlanOptions]) -> Plan:
     """Measure the error rate on marked texts, and answer in tokens and words too."""
     detector, examine = Detector([fingerprint]), IdentityDecoder(fingerprint)
     totals, read, given = np.zeros(4), 0, 0

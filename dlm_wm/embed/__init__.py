@@ -1,1 +1,1 @@
-"""Putting the mark in: constraints, bias, commit policies, the hook and our own sampler."""
+"""Putting the mark in: constraints, the bias, commit policies, and the denoising step that joins them."""

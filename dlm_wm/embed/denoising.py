@@ -1,8 +1,17 @@
-"""The watermark's side of one batch being denoised. Canvases here are NumPy arrays of shape (batch, length)."""
+"""The one denoising step, which every loop that shows us its commits calls.
+
+    biased = state.begin_step(canvas, where, logits, temperature)
+    ...  # the loop draws from the biased logits, and its scheduler chooses positions
+    canvas = state.finish_step(Proposal(...))
+
+A canvas is a NumPy array of token ids, (batch, length): prompts and output, with the mask id at undecided positions.
+`where` is a boolean array of that shape, and `logits` (n, vocabulary) belong to its n true positions, in row order.
+"""
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -14,17 +23,22 @@ from dlm_wm.embed.constraints import Constraints
 from dlm_wm.embed.logits import above_floor, draw
 from dlm_wm.embed.policies import State
 from dlm_wm.embed.revisits import Revisits, place_in_run
+from dlm_wm.embed.schedule import Schedule
 from dlm_wm.embed.tables import UNDECIDED, values_for
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
 
 NO_MASK = UNDECIDED  # the mask id of loops that have no mask token
-# For a greedy loop whose threshold is not known. A low one changes no choice of token, and covers all above it.
+# Assumed for a greedy loop whose commit threshold is not known. Keeping a low threshold keeps every higher one too.
 _GREEDY_THRESHOLD = 0.6
+
+# How a loop ranks positions: by the drawn token's probability, by anything that does not depend on the draw, or out of
+# our sight, so that `finish_step` is never called.
+Ranking = Literal["drawn", "other", "unseen"]
 
 
 class Sides(NamedTuple):
-    """The State of each position's two pairs, and its neighbors' columns."""
+    """The State of each position's two pairs, and its neighbors' columns. Each is (batch, length)."""
 
     left: np.ndarray
     right: np.ndarray
@@ -33,10 +47,13 @@ class Sides(NamedTuple):
 
     @property
     def holding(self) -> np.ndarray:
+        """How many of each position's two pairs hold."""
         return (self.left == State.HOLDS).astype(int) + (self.right == State.HOLDS)
 
 
 class _Positions(NamedTuple):
+    """The arguments with which an Embedder is told which positions to bias."""
+
     canvas: torch.Tensor
     written: torch.Tensor
     values: torch.Tensor
@@ -56,30 +73,132 @@ class Step:
     revoked: np.ndarray
 
 
+@dataclass(frozen=True)
+class Proposal:
+    """What a loop made of the biased logits. Each array is (batch, length), or None where the loop has none to show."""
+
+    canvas: np.ndarray | None = None  # as the loop's scheduler would leave it. None leaves the choice to the Schedule.
+    drawn: np.ndarray | None = None  # the token drawn at each mask, chosen or not
+    confidence: np.ndarray | None = None  # what the positions are ranked by
+
+
+@dataclass(frozen=True)
+class _OpenStep:
+    """What `begin_step` keeps for `finish_step`."""
+
+    canvas: np.ndarray
+    where: np.ndarray
+    logits: torch.Tensor  # unbiased
+    biased: torch.Tensor
+    temperature: float
+
+
 class DenoisingState:
-    def __init__(self, fingerprint: Fingerprint, identities: list[int], marking: EmbedConfig, mask_id: int, rows: int):
-        self.fingerprint, self.marking, self.mask_id = fingerprint, marking, mask_id
-        self.identities, self.threshold = spread(identities, rows), marking.threshold
-        self.policy = policies.POLICIES[marking.policy]
-        self._embedder = Embedder(fingerprint, marking)
+    """What the watermark knows of one batch while it is denoised.
+
+    `seeds` has a number for each row that stands for the caller's randomness, and is None for a greedy loop.
+    """
+
+    def __init__(
+        self,
+        fingerprint: Fingerprint,
+        identities: list[int],
+        config: EmbedConfig,
+        mask_id: int,
+        rows: int,
+        ranking: Ranking = "unseen",
+        seeds: Sequence[int] | None = None,
+    ) -> None:
+        self.ranking, self.seeds = ranking, seeds
+        self._open: _OpenStep | None = None
+        self.fingerprint, self.config, self.mask_id = fingerprint, config, mask_id
+        self.identities, self.threshold = spread(identities, rows), config.threshold
+        self.policy = policies.POLICIES[config.policy]
+        self._embedder = Embedder(fingerprint, config)
         self._values: torch.Tensor | None = None
         self.written = np.zeros((rows, 0), bool)  # ever masked, and so not part of the prompt
-        self._spared = np.zeros((rows, 0), bool)  # protected when last biased
-        self._unfetched: tuple[np.ndarray, np.ndarray, torch.Tensor] | None = None
-        self._setbacks = np.zeros((rows, 0), int)
-        self._held_for = np.zeros((rows, 0), int)
-        revisits = self.policy.revisits and not marking.off
-        self._revisits = Revisits(rows, marking.floor, mask_id) if revisits else None
+        self._protected = np.zeros((rows, 0), bool)  # protected when last biased
+        self._protected_on_device: tuple[np.ndarray, np.ndarray, torch.Tensor] | None = None
+        self._setbacks = np.zeros((rows, 0), int)  # how often each position was refused or revoked
+        self._held_for = np.zeros((rows, 0), int)  # steps for which each token's pairs have held
+        revisits = self.policy.revisits and not config.off
+        self._revisits = Revisits(rows, config.floor, mask_id) if revisits else None
         self.commits, self.refusals, self.revocations = np.zeros((3, rows), int)
         self.step: Step | None = None
 
-    def see(self, canvas: np.ndarray) -> np.ndarray:
+    def begin_step(
+        self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float
+    ) -> torch.Tensor:
+        """The first half of a step: the logits (n, vocabulary) for the loop to draw from.
+
+        `logits` are cut to the loop's top k and top p, and not yet divided by the temperature. They are kept until
+        `finish_step`, so the caller must not change them.
+        """
+        biased = self.bias(canvas, where, logits, temperature)
+        self._open = _OpenStep(canvas, where, logits.detach(), biased, temperature)
+        return biased
+
+    def draw(self, uniforms: np.ndarray | None = None) -> Proposal:
+        """A token and its probability at each position of the open step, for a loop that shows no draws of its own.
+
+        uniforms: (n,) random numbers. By default they are derived from the canvas.
+        """
+        step = self._open
+        assert step is not None, "begin_step comes first"
+        uniforms = own_uniforms(step.canvas, step.where) if uniforms is None else uniforms
+        drawn, confidence = step.canvas.copy(), np.zeros(step.canvas.shape)
+        drawn[step.where], confidence[step.where] = draw(step.biased, step.temperature, uniforms)
+        return Proposal(None, drawn, confidence)
+
+    def finish_step(
+        self,
+        proposal: Proposal,
+        schedule: Schedule | None = None,
+        block: slice = slice(None),
+        final: bool | np.ndarray = False,
+    ) -> np.ndarray:
+        """The second half: choose the positions, mend their tokens, and let the policy commit. Returns the next canvas.
+
+        schedule: sees to it that the block is full in time, and is advanced. Without one, that is the loop's concern.
+        block: the columns in which masks are filled and put back.
+        final: for all rows or for each (batch,), whether the policy must accept everything.
+        """
+        step = self._open
+        assert step is not None, "begin_step comes first"
+        proposed = self._choose(step.canvas, proposal, schedule, block)
+        proposed = self.mend(step.canvas, proposed, step.where, step.logits, step.temperature)
+        if schedule is not None:
+            final = final | schedule.final
+            schedule.advance()
+        self._open = None
+        return self.commit(step.canvas, proposed, block, final)
+
+    def _choose(self, canvas: np.ndarray, proposal: Proposal, schedule: Schedule | None, block: slice) -> np.ndarray:
+        """The canvas with the chosen masks filled.
+
+        A loop's own choice stands, unless a policy has put masks back that its scheduler does not reckon with, or the
+        last step would leave some.
+        """
+        own, fillable = proposal.canvas, np.zeros(canvas.shape, bool)
+        fillable[:, block] = canvas[:, block] == self.mask_id
+        if own is None:
+            own, fillable = canvas, fillable & ~self.due(canvas)
+        elif schedule is None or not (fillable.any() and (self.config.remasks or schedule.final)):
+            return own
+        draws = self.draw() if proposal.drawn is None else proposal
+        if schedule is None or draws.drawn is None or draws.confidence is None:
+            raise ValueError("Choosing positions takes a Schedule, and a confidence for each drawn token.")
+        offered = fillable & (own != self.mask_id)
+        chosen = schedule.choose(draws.confidence, fillable, self.eligible(canvas), offered)
+        return np.where(chosen, np.where(offered, own, draws.drawn), np.where(fillable, self.mask_id, own))
+
+    def track(self, canvas: np.ndarray) -> np.ndarray:
         """Note the canvas, which may grow from step to step. Returns which of its positions belong to the output."""
         length = canvas.shape[1]
         if (grown := length - self.written.shape[1]) > 0:
-            self.written, self._spared, self._setbacks, self._held_for = (
+            self.written, self._protected, self._setbacks, self._held_for = (
                 np.pad(state, ((0, 0), (0, grown)))
-                for state in (self.written, self._spared, self._setbacks, self._held_for)
+                for state in (self.written, self._protected, self._setbacks, self._held_for)
             )
             if self._revisits:
                 self._revisits.grow(grown)
@@ -87,23 +206,24 @@ class DenoisingState:
         return self.written[:, :length]
 
     def values(self, canvas: np.ndarray) -> torch.Tensor:
-        """(batch, fragments). The first canvas sets them: all of it but the masks is the prompt."""
+        """What each row carries, (batch, fragments). The first canvas sets it: all but its masks is the prompt."""
         if self._values is None:
             each = zip(self.identities, canvas, strict=True)
             values = [
-                values_for(self.fingerprint, who, row[row != self.mask_id], self.marking.salt) for who, row in each
+                values_for(self.fingerprint, who, row[row != self.mask_id], self.config.salt) for who, row in each
             ]
             self._values = torch.as_tensor(np.array(values))
         return self._values
 
     def constraints(self, canvas: np.ndarray) -> Sides:
+        """Which pairs of a canvas hold, fail or are open."""
         if not canvas.size:
             return Sides(canvas, canvas, canvas, canvas)
         state = Constraints.of(self.fingerprint, self._undecided(canvas), self.values(canvas))
         return Sides(*(getattr(state, name).numpy() for name in Sides._fields))
 
     def bias(self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float) -> torch.Tensor:
-        """A biased copy of the logits (n, vocabulary) of the n positions in `where`. Written tokens are defended."""
+        """A biased copy of the logits. At a written position the bias defends the token against an edit."""
         biased = logits.detach().clone()
         self.bias_in_place(canvas, where, biased, torch.arange(len(logits), device=logits.device), temperature)
         return biased
@@ -112,15 +232,15 @@ class DenoisingState:
         self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, index: torch.Tensor, temperature: float
     ) -> None:
         """As `bias`, where the positions' logits are the rows `index`. Copying logits costs more than biasing them."""
-        self.see(canvas)
+        self.track(canvas)
         rows, columns = np.nonzero(where)
         if temperature and (retried := self._setbacks[rows, columns] > 0).any():
             # Drawing again until a pair holds would favor the tokens below the floor that happen to hold.
             again = index[torch.as_tensor(np.flatnonzero(retried), device=index.device)]
-            logits[again] = above_floor(logits[again], self.marking.floor)
+            logits[again] = above_floor(logits[again], self.config.floor)
         if self._revisits:
             self._revisits.note_candidates(canvas, where, logits, index)
-        self._unfetched = rows, columns, self._embed(canvas, where, logits, index, temperature)
+        self._protected_on_device = rows, columns, self._embed(canvas, where, logits, index, temperature)
         if self._revisits and (due := where & self.due(canvas)).any():
             own = logits[index[torch.as_tensor(due[where], device=index.device)]]
             self._revisits.note_drawn(due, draw(own, temperature, own_uniforms(canvas, due))[0])
@@ -133,30 +253,32 @@ class DenoisingState:
         index: torch.Tensor | None,
         temperature: float,
     ) -> torch.Tensor:
+        """Bias logits in place. Returns (n,): which positions are protected."""
         threshold = _GREEDY_THRESHOLD if self.threshold is None and not temperature else self.threshold
         return self._embedder(logits, *self._positions(canvas, where, logits.device), index, temperature, threshold)
 
     def _positions(self, canvas: np.ndarray, where: np.ndarray, device: torch.device | None = None) -> _Positions:
-        parts = (self._undecided(canvas), self.see(canvas), self.values(canvas), *np.nonzero(where))
+        parts = (self._undecided(canvas), self.track(canvas), self.values(canvas), *np.nonzero(where))
         return _Positions(*(torch.as_tensor(part, device=device) for part in parts))
 
     def _undecided(self, canvas: np.ndarray) -> torch.Tensor:
         return torch.as_tensor(np.where(canvas == self.mask_id, UNDECIDED, canvas), dtype=torch.long)
 
-    def _protected(self, length: int) -> np.ndarray:
-        """Fetched from the device only when a policy or a redraw asks."""
-        if self._unfetched:
-            rows, columns, spared = self._unfetched
-            self._spared[rows, columns], self._unfetched = spared.cpu().numpy(), None
-        return self._spared[:, :length]
+    def _protected_positions(self, length: int) -> np.ndarray:
+        """(batch, length). Copied from the device only when a policy or a redraw needs it."""
+        if self._protected_on_device:
+            rows, columns, protected = self._protected_on_device
+            self._protected[rows, columns], self._protected_on_device = protected.cpu().numpy(), None
+        return self._protected[:, :length]
 
     def eligible(self, canvas: np.ndarray) -> np.ndarray:
+        """The masks that a scheduler may choose from, (batch, length)."""
         masked = (canvas == self.mask_id) & ~self.due(canvas)
         return policies.frontier(masked) if self.policy.slides else masked
 
     def due(self, canvas: np.ndarray) -> np.ndarray:
-        """The masks that `commit` fills by itself, so that they take none of the scheduler's turns."""
-        self.see(canvas)
+        """The masks that the revisit policy put back. `commit` fills them, so they take no turn of the scheduler."""
+        self.track(canvas)
         if not self._revisits:
             return np.zeros(canvas.shape, bool)
         return self._revisits.due[:, : canvas.shape[1]] & (canvas == self.mask_id)
@@ -169,15 +291,15 @@ class DenoisingState:
         logits: the unbiased logits of the positions in `where`. A redrawn token is kept only if more of its sides hold.
         """
         fresh = where & (canvas == self.mask_id) & (proposed != self.mask_id)
-        if self.marking.off or not (fresh[:, 1:] & fresh[:, :-1]).any():
+        if self.config.off or not (fresh[:, 1:] & fresh[:, :-1]).any():
             return proposed
         before = self.constraints(proposed)
         failing = (before.left == State.FAILS) | (before.right == State.FAILS)
-        again = fresh & failing & ~self._protected(canvas.shape[1])
+        again = fresh & failing & ~self._protected_positions(canvas.shape[1])
         again &= place_in_run(fresh) % (self.fingerprint.layout.context + 1) == 0
 
         redrawn = np.where(again, self.mask_id, proposed)
-        biased = above_floor(logits[torch.as_tensor(again[where])], self.marking.floor)
+        biased = above_floor(logits[torch.as_tensor(again[where])], self.config.floor)
         self._embed(redrawn, again, biased, None, temperature)
         redrawn[again] = draw(biased, temperature, own_uniforms(proposed, again))[0]
         return np.where(again & (self.constraints(redrawn).holding > before.holding), redrawn, proposed)
@@ -190,26 +312,26 @@ class DenoisingState:
         It re-masks only inside `block`, and accepts everything in the rows that are `final`.
         """
         final = np.reshape(final, (-1, 1))
-        written, length = self.see(canvas), canvas.shape[1]
+        written, length = self.track(canvas), canvas.shape[1]
         setbacks, held_for = self._setbacks[:, :length], self._held_for[:, :length]
-        # A policy changes the order of writing and what is drawn, so it has no say where the bias has none.
-        spared = self._protected(length) if self.marking.remasks else np.zeros_like(written)
+        # A refusal changes what is written, so the policy too must leave protected positions alone.
+        protected = self._protected_positions(length) if self.config.remasks else np.zeros_like(written)
         proposed = self._revisits.refilled(proposed) if self._revisits else proposed
         offered = (canvas == self.mask_id) & (proposed != self.mask_id)
         state = self.constraints(proposed)
-        verdict = self.policy.rule(state.left, state.right)
+        decision = self.policy.rule(state.left, state.right)
 
-        accepted = offered & verdict.commit & (self.eligible(canvas) | self.due(canvas))
-        committed = accepted | (offered & (final | spared | (setbacks >= self.marking.patience)))
+        accepted = offered & decision.commit & (self.eligible(canvas) | self.due(canvas))
+        committed = accepted | (offered & (final | protected | (setbacks >= self.config.patience)))
         refused = offered & ~committed
         result = np.where(refused, self.mask_id, proposed)
 
         movable = np.zeros_like(written)
-        movable[:, block] = (written & (setbacks < self.marking.patience))[:, block]
-        movable &= ~final & ~spared & (result != self.mask_id) & (held_for < policies.LOCK_AFTER)
+        movable[:, block] = (written & (setbacks < self.config.patience))[:, block]
+        movable &= ~final & ~protected & (result != self.mask_id) & (held_for < policies.LOCK_AFTER)
         revoked = movable & (
-            policies.pointed_at(accepted & verdict.revoke_left, state.previous)
-            | policies.pointed_at(accepted & verdict.revoke_right, state.following)
+            policies.pointed_at(accepted & decision.revoke_left, state.previous)
+            | policies.pointed_at(accepted & decision.revoke_right, state.following)
         )
         if self._revisits:
 
@@ -241,9 +363,9 @@ class DenoisingState:
         logits: (batch, n, vocabulary), of the canvas's last n positions.
         """
         start = canvas.shape[1] - logits.shape[1]
-        edited = self.see(canvas) & (canvas != self.mask_id) & (proposed != self.mask_id) & (proposed != canvas)
+        edited = self.track(canvas) & (canvas != self.mask_id) & (proposed != self.mask_id) & (proposed != canvas)
         edited[:, :start] = False
-        if self.marking.off or not edited.any():
+        if self.config.off or not edited.any():
             return proposed
         plain = logits[torch.as_tensor(edited[:, start:])]
         biased = plain.detach().clone()
@@ -253,7 +375,10 @@ class DenoisingState:
 
 
 def own_uniforms(canvas: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """A number for each position in `where`, seeded by its row: runs repeat, and the sampler's generator is left be."""
+    """A random number for each position in `where`, seeded by its row of the canvas.
+
+    Runs repeat, and the caller's generator is not used.
+    """
     seeds = (zlib.crc32(row[row >= 0].tobytes()) for row in canvas)
     return np.concatenate(
         [np.random.default_rng(seed).random(count) for seed, count in zip(seeds, where.sum(axis=1), strict=True)]

@@ -1,10 +1,11 @@
-"""Finding the best few of a row of logits, cutting the rest off, and drawing from what is left."""
+"""Operations on rows of logits, (n, vocabulary)."""
 
 import math
 from typing import Any
 
 import numpy as np
 import torch
+from einops import rearrange
 
 _GROUP = 64
 
@@ -26,8 +27,8 @@ def best(logits: torch.Tensor, index: torch.Tensor, count: int) -> tuple[torch.T
     groups = width // _GROUP
     if groups <= count:
         return logits[index].topk(min(count, width))
-    # A group is every so-manyth token, which makes its maximum an elementwise one.
-    grouped = logits[:, : groups * _GROUP].unflatten(1, (_GROUP, groups))
+    # Group g holds the tokens g, g + groups, g + 2 * groups and so on, so the maxima are taken over whole rows at once.
+    grouped = rearrange(logits[:, : groups * _GROUP], "n (member group) -> n member group", group=groups)
     maxima = grouped[index].amax(1) if 4 * len(index) < len(logits) else grouped.amax(1)[index]
     leading = maxima.topk(count, sorted=False).indices
     members = (leading[:, :, None] + torch.arange(_GROUP, device=device) * groups).flatten(1)

@@ -11,12 +11,14 @@ LOCK_AFTER = 3  # steps for which a token's sides must hold before the hybrid po
 
 
 class State(IntEnum):
+    """Of a pair of neighboring tokens. It is OPEN while one of them is still masked."""
+
     OPEN = 0
     HOLDS = 1
     FAILS = 2
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
     """For each proposed position: keep it, and re-mask which neighbor?"""
 
     commit: np.ndarray
@@ -24,18 +26,21 @@ class Verdict(NamedTuple):
     revoke_right: np.ndarray
 
 
-def none(left: np.ndarray, right: np.ndarray) -> Verdict:
+def none(left: np.ndarray, right: np.ndarray) -> Decision:
+    """Commit everything."""
     never = np.zeros(left.shape, bool)
-    return Verdict(~never, never, never)
+    return Decision(~never, never, never)
 
 
-def basic(left: np.ndarray, right: np.ndarray) -> Verdict:
+def basic(left: np.ndarray, right: np.ndarray) -> Decision:
+    """Refuse a token whose pair with its left neighbor fails."""
     return none(left, right)._replace(commit=left != State.FAILS)
 
 
-def refined(left: np.ndarray, right: np.ndarray) -> Verdict:
+def refined(left: np.ndarray, right: np.ndarray) -> Decision:
+    """Commit a token if one of its pairs holds or both are open, and revoke a neighbor whose pair then fails."""
     commit = (left == State.HOLDS) | (right == State.HOLDS) | ((left == State.OPEN) & (right == State.OPEN))
-    return Verdict(commit, commit & (left == State.FAILS), commit & (right == State.FAILS))
+    return Decision(commit, commit & (left == State.FAILS), commit & (right == State.FAILS))
 
 
 def frontier(masked: np.ndarray) -> np.ndarray:
@@ -69,7 +74,9 @@ def pointed_at(sources: np.ndarray, neighbor: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Policy:
-    rule: Callable[[np.ndarray, np.ndarray], Verdict]
+    """A rule from the States of each position's left and right pair, (batch, length), to a Decision."""
+
+    rule: Callable[[np.ndarray, np.ndarray], Decision]
     slides: bool = False  # the scheduler may only choose from `frontier`
     locks: bool = False  # `age` and `reopen` apply
     revisits: bool = False  # it looks at the candidates, through Revisits

@@ -17,6 +17,8 @@ _SETTLED = 3  # tokens that must stand on each side. Nearer the frontier, a new 
 
 
 class Revisits:
+    """Each position's candidates, and the masks that the policy has put back."""
+
     def __init__(self, rows: int, floor: float, mask_id: int) -> None:
         self._depth, self._mask_id = depth_of(floor), mask_id
         self.due = np.zeros((rows, 0), bool)  # masked by this policy

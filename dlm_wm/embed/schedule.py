@@ -4,6 +4,8 @@ import numpy as np
 
 
 class Schedule:
+    """Counts the steps that a block has left, and spreads its masks over them."""
+
     def __init__(self, steps: int, tokens_per_step: int, extra_steps: int) -> None:
         self.steps_left = steps + extra_steps
         self._tokens_per_step = tokens_per_step
@@ -18,7 +20,8 @@ class Schedule:
     ) -> np.ndarray:
         """The most confident masks of each row: the usual number, or as many more as it takes to end in time.
 
-        `offered` is what another loop's scheduler chose. Those go first, and there are never fewer than it chose.
+        All arrays are (batch, length). `offered` is what the loop's own scheduler chose: those go first, and never
+        fewer are chosen.
         """
         counts = np.maximum(-(-masked.sum(axis=1) // max(self.steps_left, 1)), self._tokens_per_step)
         if offered is not None:
@@ -30,6 +33,7 @@ class Schedule:
 
 
 def most_confident(confidence: np.ndarray, allowed: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The `counts` (batch,) most confident of each row's allowed positions, as booleans (batch, length)."""
     order = np.argsort(np.where(allowed, -confidence, np.inf), axis=1, kind="stable")
     return allowed & (np.argsort(order, axis=1) < counts[:, None])
 

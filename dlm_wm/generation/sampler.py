@@ -1,13 +1,12 @@
 """Our own masked-diffusion loop: block by block, the most confident masks first."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from dlm_wm.embed.denoising import DenoisingState, Step
-from dlm_wm.embed.logits import draw
 from dlm_wm.embed.schedule import Schedule, extra_steps
 from dlm_wm.embed.tables import PADDING
 from dlm_wm.generation.shaping import Shaper
@@ -35,7 +34,7 @@ class Sampler:
         generators: list[np.random.Generator],
     ) -> None:
         self._denoiser, self._run, self._sampling = denoiser, run, sampling
-        run.threshold = run.marking.threshold or 1.0  # this loop commits a fixed number of tokens
+        run.threshold = run.config.threshold or 1.0  # this loop commits a fixed number of tokens
         self._end_ids, self._generators = end_ids, generators
         self._shape = Shaper(sampling, run.fingerprint.vocabulary, run.mask_id, end_ids)
         start, tail = max(map(len, prompts)), max(map(len, suffixes))
@@ -56,12 +55,11 @@ class Sampler:
         for start in range(gap.start, gap.stop, sampling.block_length):
             block = slice(start, min(start + sampling.block_length, gap.stop))
             steps = -(-(block.stop - block.start) // sampling.tokens_per_step)
-            extra = extra_steps(self._run.marking.budget, steps_before, steps)
+            extra = extra_steps(self._run.config.budget, steps_before, steps)
             schedule = Schedule(steps, sampling.tokens_per_step, extra)
             steps_before += steps
             while self._unfinished(block):
                 self._step(block, schedule)
-                schedule.advance()
                 if on_step and self._run.step:
                     on_step(Step(*(part[:, gap] for part in vars(self._run.step).values())))
             ended = np.isin(self._canvas[:, gap], self._end_ids).cumsum(axis=1) > 0
@@ -83,23 +81,20 @@ class Sampler:
     def _step(self, block: slice, schedule: Schedule) -> None:
         run, sampling, canvas = self._run, self._sampling, self._canvas
         reach = slice(self._gap.start, block.stop) if run.policy.revisits else block
-        masked = np.zeros(canvas.shape, bool)
-        masked[:, reach] = canvas[:, reach] == run.mask_id
+        where = np.zeros(canvas.shape, bool)
+        where[:, reach] = canvas[:, reach] == run.mask_id
         # The mask after the block is not filled yet, but its likely colors guide the block's last token.
-        where = masked.copy()
         if self._lookahead and block.stop < self._gap.stop:
-            where[:, block.stop] = masked.any(axis=1) & (canvas[:, block.stop] == run.mask_id)
+            where[:, block.stop] = where.any(axis=1) & (canvas[:, block.stop] == run.mask_id)
 
         logits = self._logits(block, where)
-        biased = run.bias(canvas, where, logits, sampling.temperature)
-        drawn, confidence = canvas.copy(), np.zeros(canvas.shape)
-        drawn[where], confidence[where] = draw(biased, sampling.temperature, self._uniforms(where))
+        run.begin_step(canvas, where, logits, sampling.temperature)
+        proposal = run.draw(self._uniforms(where))
         if sampling.remasking == "random":
-            confidence[where] = self._uniforms(where)
-
-        chosen = schedule.choose(confidence, masked & ~run.due(canvas), run.eligible(canvas))
-        proposed = run.mend(canvas, np.where(chosen, drawn, canvas), where, logits, sampling.temperature)
-        self._canvas = run.commit(canvas, proposed, reach, schedule.final)
+            ranks = np.zeros(canvas.shape)
+            ranks[where] = self._uniforms(where)
+            proposal = replace(proposal, confidence=ranks)
+        self._canvas = run.finish_step(proposal, schedule, reach)
         tokens = torch.as_tensor(self._canvas[where].clip(0, logits.shape[1] - 1), device=logits.device)
         regrets = logits.amax(1) - logits.gather(1, tokens[:, None])[:, 0]
         self._regrets[where] = regrets.cpu().numpy()  # a mask's is overwritten later

@@ -135,6 +135,7 @@ def revisited(wm, gap, **marking):
     hook = wm.hook(7, "revisit", **{"salt": 0, "protect": False, "temperature": 0, "strength": 1} | marking)
     canvas = blank(torch.tensor([ids[:1]]), 8)
     hook.bias(canvas, logits)
+    hook.commit(canvas, canvas)  # ends the step, which would have mended the fourth token at once
     canvas = hook.commit(canvas, torch.tensor([offered]))
     return hook, canvas, logits, ids
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dlm_wm.embed.denoising import NO_MASK
+from dlm_wm.embed.denoising import NO_MASK, Proposal
 from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError
 from dlm_wm.integrations.diffusers.schedulers import own_scheduler, threshold_of
@@ -54,7 +54,7 @@ class DiffusionGemmaCall:
         current[:, -length:] = True
         if self._marking.threshold is None:
             run.threshold = threshold_of(self.scheduler, options)
-        biased = run.bias(canvas, current, logits, temperature).view_as(model_output)
+        biased = run.begin_step(canvas, current, logits, temperature).view_as(model_output)
         output = step(model_output=biased, timestep=timestep, sample=sample, **options)
         if self._marking.off:
             return output
@@ -68,7 +68,7 @@ class DiffusionGemmaCall:
                 (output.prev_sample == drawn) | (timestep + 1 == self.scheduler.num_inference_steps),
                 drawn,
             )
-        mended = run.mend(canvas, self._whole(proposed), current, logits, temperature)
+        mended = run.finish_step(Proposal(self._whole(proposed)))
         result = sample.new_tensor(mended[:, -length:])
         result = torch.where(result == NO_MASK, drawn, result)
         output.prev_sample = torch.where(placed, result, output.prev_sample)

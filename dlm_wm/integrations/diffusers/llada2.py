@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from dlm_wm.embed.denoising import Proposal
 from dlm_wm.embed.logits import truncate
 from dlm_wm.embed.schedule import Schedule, extra_steps
 from dlm_wm.embed.tables import PADDING
@@ -51,7 +52,7 @@ class LLaDA2Call:
         block = slice(canvas.shape[1] - sample.shape[1], canvas.shape[1])
         if block != self._block:
             self._begin_block(block, mask_id)
-        run, schedule = self._run, self._schedule
+        run = self._run
         masked = np.zeros(canvas.shape, bool)
         masked[:, block] = (canvas[:, block] == mask_id) & ~options["prompt_mask"].cpu().numpy()
         canvas[(canvas == mask_id) & ~masked] = PADDING  # typed into the prompt, or left behind a row's end
@@ -62,12 +63,12 @@ class LLaDA2Call:
         if self._marking.threshold is None:
             run.threshold = threshold_of(self.scheduler, options)
         # Written tokens are defended against the scheduler's edits, and so their logits go in too.
-        output_here = run.see(canvas) & (canvas != PADDING) & (np.arange(canvas.shape[1]) >= block.start)
+        output_here = run.track(canvas) & (canvas != PADDING) & (np.arange(canvas.shape[1]) >= block.start)
         where = torch.as_tensor(output_here[:, block], device=model_output.device)
         logits = model_output[where]
         if not self._marking.off:
             logits[torch.as_tensor(masked[output_here], device=logits.device), mask_id] = -torch.inf
-        biased = model_output.index_put((where,), run.bias(canvas, output_here, logits, temperature))
+        biased = model_output.index_put((where,), run.begin_step(canvas, output_here, logits, temperature))
         output = step(model_output=biased, sample=sample, **options)
 
         def widened(values: torch.Tensor, rest: np.ndarray | float) -> np.ndarray:
@@ -75,14 +76,12 @@ class LLaDA2Call:
             whole[:, block] = values.cpu().numpy()
             return np.where(canvas == PADDING, rest, whole)
 
-        proposed = widened(output.prev_sample, canvas)
-        if self._marking.remasks and masked.any():
-            confidence, offered = widened(output.sampled_probs, 0.0), masked & (proposed != mask_id)
-            chosen = schedule.choose(confidence, masked, run.eligible(canvas), offered)
-            proposed = np.where(chosen, widened(output.sampled_tokens, canvas), np.where(masked, mask_id, proposed))
-        proposed = run.mend(canvas, proposed, output_here, logits, temperature)
-        self._canvas = run.commit(canvas, proposed, block, schedule.final)
-        schedule.advance()
+        proposal = Proposal(
+            widened(output.prev_sample, canvas),
+            widened(output.sampled_tokens, canvas),
+            widened(output.sampled_probs, 0.0),
+        )
+        self._canvas = run.finish_step(proposal, self._schedule, block)
 
         result = sample.new_tensor(self._canvas[:, block])
         result = torch.where(result == PADDING, output.prev_sample, result)

@@ -2,9 +2,10 @@
 
 import numpy as np
 import torch
+from einops import rearrange
 
 from dlm_wm.embed.config import EmbedConfig
-from dlm_wm.embed.denoising import DenoisingState
+from dlm_wm.embed.denoising import DenoisingState, Proposal
 from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError, check_number
 from dlm_wm.scheme.fingerprint import Fingerprint
@@ -23,21 +24,22 @@ class Hook:
         self,
         fingerprint: Fingerprint,
         identities: list[int],
-        marking: EmbedConfig,
+        config: EmbedConfig,
         mask_id: int,
         temperature: float = 1.0,
     ) -> None:
         check_number("temperature", temperature, 0)
-        self.marking, self.mask_id, self.temperature = marking, mask_id, temperature
+        self.config, self.mask_id, self.temperature = config, mask_id, temperature
         self._fingerprint, self._identities = fingerprint, identities
         self.reset()
 
     def reset(self, rows: int | None = None) -> None:
-        self._run = DenoisingState(
-            self._fingerprint, self._identities, self.marking, self.mask_id, rows or len(self._identities)
+        self._state = DenoisingState(
+            self._fingerprint, self._identities, self.config, self.mask_id, rows or len(self._identities)
         )
-        self._canvas = np.zeros((len(self._run.identities), 0), int)
-        self._logits: torch.Tensor | None = None
+        self._canvas = np.zeros((len(self._state.identities), 0), int)
+        self._logits: torch.Tensor | None = None  # of every position, to judge the loop's edits by
+        self._biased_canvas: np.ndarray | None = None  # the canvas of a step that has begun
 
     def bias(
         self,
@@ -56,11 +58,11 @@ class Hook:
                 f"Logits of shape {tuple(logits.shape)} do not fit a canvas of shape {tuple(canvas.shape)}. Give "
                 "(batch, length, vocabulary) and (batch, length)."
             )
-        biased = logits.detach().clone(memory_format=torch.contiguous_format)
         self.masks(canvas, attention_mask)
         index = torch.as_tensor(np.flatnonzero(self._canvas == self.mask_id), device=logits.device)
-        self.bias_rows(biased.flatten(0, 1), index, temperature)
-        self._logits = biased  # for `commit`, to tell whether a token that the loop rewrites is still above the floor
+        biased = logits.detach().clone(memory_format=torch.contiguous_format)
+        self.bias_rows(rearrange(biased, "batch length vocabulary -> (batch length) vocabulary"), index, temperature)
+        self._logits = biased
         return biased
 
     def masks(self, canvas: torch.Tensor, attention_mask: torch.Tensor | None = None) -> torch.Tensor:
@@ -80,18 +82,20 @@ class Hook:
         index = torch.arange(len(logits), device=logits.device) if index is None else index
         if logits.ndim != 2 or len(index) != where.sum():
             raise WatermarkError(f"The canvas has {where.sum()} masks. Give one row of logits for each.")
-        self._run.bias_in_place(self._canvas, where, logits, index, temperature)
+        logits[index] = self._state.begin_step(self._canvas, where, logits[index], temperature)
+        self._biased_canvas = self._canvas
         return logits
 
     def eligible(self, canvas: torch.Tensor) -> torch.Tensor:
         """The masks that the scheduler may choose from: all of them, except under the sliding policy."""
-        return torch.as_tensor(self._run.eligible(_array(canvas)), device=canvas.device)
+        return torch.as_tensor(self._state.eligible(_array(canvas)), device=canvas.device)
 
     def commit(
         self, canvas: torch.Tensor, proposed: torch.Tensor, final: bool = False, block: slice = slice(None)
     ) -> torch.Tensor:
-        """The next canvas, given the one that the scheduler would leave.
+        """The next canvas (batch, length), given the one that the scheduler would leave.
 
+        Of neighbors that were drawn in this one step, every other one may be drawn again so that their pair holds.
         Loop until no mask is left, or pass `final` on the last step. Masks are put back only inside `block`.
         """
         if proposed.shape != canvas.shape:
@@ -102,45 +106,49 @@ class Hook:
         ids, offered = _array(canvas), _array(proposed)
         hidden = self._canvas == PADDING if self._canvas.shape == ids.shape else np.zeros(ids.shape, bool)
         self._follow(np.where(hidden, PADDING, ids))
-        run, written = self._run, self._run.see(self._canvas)
+        state, written = self._state, self._state.track(self._canvas)
         earned = np.minimum((written & (ids != self.mask_id)).sum(axis=1) + _CREDIT, written.sum(axis=1))
-        spent = run.refusals + run.revocations + 1 > self.marking.budget * earned
+        spent = state.refusals + state.revocations + 1 > self.config.budget * earned
         wanted, logits, self._logits = np.where(hidden, PADDING, offered), self._logits, None
         if logits is not None and logits.shape[:2] == ids.shape:
-            wanted = run.without_harmful_edits(self._canvas, wanted, logits)
-        self._canvas = run.commit(self._canvas, wanted, block, final | spent)
+            wanted = state.without_harmful_edits(self._canvas, wanted, logits)
+        begun, self._biased_canvas = self._biased_canvas, None
+        if begun is not None and np.array_equal(begun, self._canvas):
+            self._canvas = state.finish_step(Proposal(wanted), None, block, final | spent)
+        else:  # with no logits for this canvas, only the policy can act
+            self._canvas = state.commit(self._canvas, wanted, block, final | spent)
         return torch.as_tensor(np.where(hidden, offered, self._canvas), dtype=canvas.dtype, device=canvas.device)
 
     @property
     def left(self) -> np.ndarray:
-        return self._run.constraints(self._canvas).left
+        return self._state.constraints(self._canvas).left
 
     @property
     def right(self) -> np.ndarray:
-        return self._run.constraints(self._canvas).right
+        return self._state.constraints(self._canvas).right
 
     @property
     def commits(self) -> np.ndarray:
-        return self._run.commits.copy()
+        return self._state.commits.copy()
 
     @property
     def refusals(self) -> np.ndarray:
-        return self._run.refusals.copy()
+        return self._state.refusals.copy()
 
     @property
     def revocations(self) -> np.ndarray:
-        return self._run.revocations.copy()
+        return self._state.revocations.copy()
 
     def _follow(self, canvas: np.ndarray) -> None:
         if len(canvas) != len(self._canvas) or self._is_another(canvas):
             self.reset(len(canvas))
         self._canvas = canvas
-        self._run.see(canvas)
+        self._state.track(canvas)
 
     def _is_another(self, canvas: np.ndarray) -> bool:
         """Whether the prompt has changed, or all that was written is gone."""
         shared = min(canvas.shape[1], self._canvas.shape[1])
-        old, new, written = self._canvas[:, :shared], canvas[:, :shared], self._run.written[:, :shared]
+        old, new, written = self._canvas[:, :shared], canvas[:, :shared], self._state.written[:, :shared]
         wiped = (new[written] == self.mask_id).all() and (old[written] != self.mask_id).any()
         return bool(wiped or (old != new)[~written].any())
 

@@ -166,6 +166,7 @@ class DenoisingState:
         step = self._open
         assert step is not None, "begin_step comes first"
         proposed = self._choose(step.canvas, proposal, schedule, block)
+        proposed = self._undo_edits(step.canvas, proposed, step.where, step.logits)
         proposed = self.mend(step.canvas, proposed, step.where, step.logits, step.temperature)
         if schedule is not None:
             final = final | schedule.final
@@ -363,15 +364,31 @@ class DenoisingState:
         logits: (batch, n, vocabulary), of the canvas's last n positions.
         """
         start = canvas.shape[1] - logits.shape[1]
-        edited = self.track(canvas) & (canvas != self.mask_id) & (proposed != self.mask_id) & (proposed != canvas)
+        edited = _edits(canvas, proposed, self.mask_id)
         edited[:, :start] = False
+        if not edited.any():
+            return proposed
+        return self._undo_edits(canvas, proposed, edited, logits[torch.as_tensor(edited[:, start:])])
+
+    def _undo_edits(
+        self, canvas: np.ndarray, proposed: np.ndarray, where: np.ndarray, logits: torch.Tensor
+    ) -> np.ndarray:
+        """Undo each edit in `where` that would cost a pair, if the old token is still above the floor.
+
+        The masks filled in this step count as neighbors: their tokens were chosen to pair with the old ones.
+        """
+        edited = where & self.track(canvas) & _edits(canvas, proposed, self.mask_id)
         if self.config.off or not edited.any():
             return proposed
-        plain = logits[torch.as_tensor(edited[:, start:])]
+        plain = logits[torch.as_tensor(edited[where])]
         biased = plain.detach().clone()
-        self._embed(canvas, edited, biased, None, 0.0)
+        self._embed(np.where(canvas == self.mask_id, proposed, canvas), edited, biased, None, 0.0)
         edited[edited] = (biased != plain).any(dim=1).cpu().numpy()
         return np.where(edited, canvas, proposed)
+
+
+def _edits(canvas: np.ndarray, proposed: np.ndarray, mask_id: int) -> np.ndarray:
+    return (canvas != mask_id) & (proposed != mask_id) & (proposed != canvas)
 
 
 def own_uniforms(canvas: np.ndarray, where: np.ndarray) -> np.ndarray:

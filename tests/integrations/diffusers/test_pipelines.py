@@ -103,7 +103,7 @@ def test_editing_does_not_wash_the_mark_out(wm):
         )
         return wm.detect(output.texts[0], identity=1).evidence
 
-    assert evidence(0.01) > 0.8 * evidence(None) > 60
+    assert evidence(0.01) > 0.9 * evidence(None) > 60
 
 
 @pytest.mark.filterwarnings("ignore:The identity cannot be read back")

@@ -25,7 +25,6 @@ __all__ = [
     "GenerateOptions",
     "KeyOptions",
     "LoadOptions",
-    "Plan",
     "PlanOptions",
     "SamplingOptions",
     "Span",
@@ -41,7 +40,8 @@ if TYPE_CHECKING:
     from dlm_wm.lazy import Checkup as Checkup
     from dlm_wm.lazy import Generated as Generated
     from dlm_wm.lazy import Hook as Hook
-    from dlm_wm.lazy import Plan, plan
+    from dlm_wm.lazy import Plan as Plan
+    from dlm_wm.lazy import plan
 else:
 
     def __getattr__(name):

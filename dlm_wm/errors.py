@@ -16,17 +16,6 @@ class UnknownOptionError(WatermarkError, TypeError):
     """A keyword argument that the function does not take. It is a TypeError too, as Python's own is."""
 
 
-class MissingLibraryError(WatermarkError):
-    """A library that only the full install brings."""
-
-    @classmethod
-    def of(cls, what: str, library: str) -> "MissingLibraryError":
-        return cls(
-            f"{what} needs {library}, which the install for detecting alone leaves out. For the full install, run this "
-            "in the dlm-wm folder: pip uninstall -y dlm-wm-detect && pip install ."
-        )
-
-
 class WatermarkWarning(UserWarning):
     """Text may carry no mark, or less of one than was asked for."""
 
@@ -78,6 +67,19 @@ def first_line(error: BaseException) -> str:
 
 def require_torch(what: str) -> None:
     """Call this before importing a module that needs PyTorch, which the install for detecting alone leaves out."""
-    for library in ("torch", "transformers"):
-        if find_spec(library) is None:
-            raise MissingLibraryError.of(what, library)
+    require_library(what, "torch")
+    require_library(what, "transformers")
+
+
+def require_library(what: str, library: str) -> None:
+    """Say what to install if a library of the full install is missing."""
+    if find_spec(library) is None:
+        raise WatermarkError(
+            f"{what} needs {library}, which the install for detecting alone leaves out. "
+            "For the full install, run this in the dlm-wm folder: pip install ."
+        )
+
+
+def install_command(extra: str) -> str:
+    """The command that adds an extra. It keeps an install for detecting alone free of PyTorch."""
+    return f"pip install '{'.' if find_spec('torch') else './detect-only'}[{extra}]'"

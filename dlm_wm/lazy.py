@@ -6,7 +6,7 @@ An annotation such as `lazy.Generated` costs nothing at start-up, and `typing.ge
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from dlm_wm.errors import require_torch
+from dlm_wm.errors import require_library, require_torch
 
 __all__ = ["Checkup", "Generated", "Hook", "Plan", "Processors", "Prompt", "TextGenerator", "plan"]
 
@@ -34,6 +34,8 @@ else:
         if name not in _PATHS:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         module, attribute = _PATHS[name].split(":")
-        if not module.startswith("analysis"):
+        if module.startswith("analysis"):
+            require_library("Planning", "scipy")
+        else:
             require_torch(name)
         return getattr(import_module(f"dlm_wm.{module}"), attribute)

@@ -12,7 +12,7 @@ from dlm_wm.detect.detector import Detector, Text
 from dlm_wm.detect.options import DetectOptions
 from dlm_wm.detect.result import Detection
 from dlm_wm.embed.config import EmbedConfig, EmbedOptions
-from dlm_wm.errors import check_options, require_torch
+from dlm_wm.errors import check_options, require_library, require_torch
 from dlm_wm.generation.options import GenerateOptions, LoadOptions
 from dlm_wm.keygen import Path, new_key
 from dlm_wm.loading.families import profile_for
@@ -166,9 +166,10 @@ class Watermark:
             texts: Texts that were marked under this key, with the settings that you will use.
             **options: The `PlanOptions`.
         """
+        check_options(self.plan, options, PlanOptions)
+        require_library("Planning", "scipy")
         from dlm_wm.analysis.planning import plan_from_texts
 
-        check_options(self.plan, options, PlanOptions)
         return plan_from_texts(self.fingerprint, [texts] if isinstance(texts, str) else texts, **options)
 
     def hook(

@@ -9,6 +9,7 @@ from dlm_wm.cli import options as o
 from dlm_wm.cli.terminal import note, progress, say, say_table
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.policies import POLICIES
+from dlm_wm.errors import require_torch
 from dlm_wm.files.lists import read_lines, read_prompts
 from dlm_wm.scheme.key import throwaway_secret
 from dlm_wm.watermark import Watermark
@@ -56,6 +57,7 @@ def compare(
     trust_remote_code: o.TrustRemoteCode = False,
 ) -> None:
     """Compare the commit policies and unmarked text on the same prompts and seeds."""
+    require_torch("dlm-wm compare")
     from dlm_wm.compare import judges, report
     from dlm_wm.compare.experiment import Experiment, arms_for
     from dlm_wm.compare.harm import answered

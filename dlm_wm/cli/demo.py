@@ -8,6 +8,7 @@ from typer import Exit, Option
 from dlm_wm.cli import options as o
 from dlm_wm.cli.terminal import progress, say, say_json
 from dlm_wm.detect.result import Detection
+from dlm_wm.errors import require_torch
 from dlm_wm.files.pages import harmless
 from dlm_wm.scanning.report import pieces
 from dlm_wm.scheme.key import throwaway_secret
@@ -27,6 +28,7 @@ def demo(
     seed: Annotated[int, Option(help="Another seed gives another key and text.")] = 0, json: o.Json = False
 ) -> None:
     """Mark a diffusion text and a greedy chat answer under throwaway keys, and read the identity back."""
+    require_torch("dlm-wm demo")
     from dlm_wm.compare.inputs import reference_paragraphs
 
     with progress("Writing with RoBERTa (the first run downloads 500 MB)") as update:

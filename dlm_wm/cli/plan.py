@@ -8,7 +8,7 @@ from typer import Argument, Option
 from dlm_wm.cli import options as o
 from dlm_wm.cli.terminal import note, say, say_json, say_table
 from dlm_wm.detect.detector import DEFAULT_FPR
-from dlm_wm.errors import WatermarkError
+from dlm_wm.errors import WatermarkError, require_library
 from dlm_wm.files.documents import Document, documents
 from dlm_wm.files.pages import one_line
 from dlm_wm.watermark import Watermark
@@ -36,6 +36,7 @@ def plan(
     json: o.Json = False,
 ) -> None:
     """Say how much text an identity needs."""
+    require_library("dlm-wm plan", "scipy")
     from dlm_wm.analysis import planning
 
     if (error_rate is None) != bool(samples) or (samples and not key):
@@ -80,6 +81,7 @@ def plan(
 
 def paper(json: o.Json = False) -> None:
     """Compute the tables of the paper."""
+    require_library("dlm-wm paper", "scipy")
     from dlm_wm.analysis.tables import all_tables
 
     for title, rows in all_tables().items():

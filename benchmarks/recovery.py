@@ -8,7 +8,7 @@ from functools import partial
 
 from benchmarks.common import seconds
 from dlm_wm.cli.terminal import say, say_table
-from dlm_wm.detect.recovery import recover
+from dlm_wm.detect.colored.recovery import recover
 
 WIDTHS = {"plain": (16,), "exhaustive": (16, 32), "mitm": (32, 40)}
 # The paper's two colors cannot carry these widths through that many errors.

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from dlm_wm.detect import jit
+from dlm_wm.detect.colored.edges import reach_of
+from dlm_wm.detect.colored.fitting import Fitter
+from dlm_wm.detect.colored.recovery.counting import add_counts
+from dlm_wm.detect.colored.recovery.observations import observe
+from dlm_wm.detect.colored.screening import screens
 from dlm_wm.detect.pairs import Pairs
-from dlm_wm.detect.recovery.counting import add_counts
-from dlm_wm.detect.recovery.observations import observe
 from dlm_wm.detect.significance import PLAIN_WEIGHT, evidence
-from dlm_wm.detect.spans.edges import reach_of
-from dlm_wm.detect.spans.screening import screens
-from dlm_wm.detect.verdict import IdentityDecoder
 from dlm_wm.scheme.fingerprint import Fingerprint
 
 _BATCH = 32  # texts whose tables fit the cache
@@ -40,7 +40,7 @@ class Sieve:
     def may_reach(self, fingerprint: Fingerprint, p: float, fpr: float) -> Iterator[bool]:
         """For each text: False if a blind read with the threshold `fpr` is sure to give more than `p`."""
         jit.wanted, layout = True, fingerprint.layout
-        (screen,), needed = screens(IdentityDecoder(fingerprint), -math.log2(fpr)), layout.payload + 1 - math.log2(p)
+        (screen,), needed = screens(Fitter(fingerprint), -math.log2(fpr)), layout.payload + 1 - math.log2(p)
         for pairs, counted, edges in self._batches:
             fragments = [
                 (*each.half_tables(), each.limit(2), each.place, each.place.searchsorted(edges).tolist())

@@ -14,9 +14,9 @@ import numpy as np
 
 from dlm_wm import Watermark
 from dlm_wm.cli.terminal import say_table
+from dlm_wm.detect.colored.fitting import Fitter
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.significance import evidence
-from dlm_wm.detect.verdict import IdentityDecoder
 from dlm_wm.scheme.identity import from_fragments, to_fragments
 from tests.synthetic import CHAT, key, words
 
@@ -60,7 +60,7 @@ def synthetic(wm: Watermark, rng: np.random.Generator) -> Iterator[tuple[int, li
 
 def measured(wm: Watermark, texts: Iterator[tuple[int, list[int]]]) -> Iterator[Text]:
     """Those texts whose salt can be read."""
-    decoder, chance = IdentityDecoder(wm.fingerprint), 1 / wm.key.layout.colors
+    decoder, chance = Fitter(wm.fingerprint), 1 / wm.key.layout.colors
     for identity, ids in texts:
         forest = Pairs.of(wm.fingerprint, np.array(ids)).forest()
         if from_fragments(wm.key, values := decoder(forest).values) == identity:

@@ -1,9 +1,12 @@
-"""Tokens in, a verdict out. Nothing here imports torch or opens a file. Each layer uses only those below it:
+"""Tokens in, a detection out. Nothing here imports torch or opens a file. Each layer uses only those below it:
 
-detector, trials, result   one text under every key, reading and weighting, with every test paid for
-spans/                     which stretches of pairs to test
-verdict, posterior         one stretch: is the mark there, and whose is it?
-recovery/                  the fragment values that fit the pairs best
-pairs, significance        which pairs count, and what a count is worth
-text/                      from characters to tokens, and to their weights
+detector, options, result     one text under every key, and the answer
+tokenized                     a text as pairs of tokens, under each key and reading
+colored/                      the decoder for key formats 1 and 2
+decoder, candidates           what a decoder is given and what it returns
+corrections, significance     from a score to a p-value
+pairs, windows, text/         pairs of tokens, runs of pairs, and the readings of a text
+
+A *pair* is a token with its context. A *window* is a run of pairs that is tested. A *passage* is a run of pairs that
+was found to be marked, and a *span* is its place in the user's text. A *payload* is an identity with a salt.
 """

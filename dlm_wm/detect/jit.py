@@ -1,4 +1,4 @@
-"""Inner loops, compiled once that pays. Loading Numba takes longer than reading one short text without it."""
+"""Inner loops, compiled only when there is enough work: loading Numba takes longer than reading one short text."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -22,7 +22,7 @@ def note_work(tests: int) -> None:
 
 
 class Loop:
-    """A decorator. Until Numba is wanted, the function runs as Python, or `plain` does, which gives the same result."""
+    """A decorator. Until Numba is wanted, `plain` runs, which must give the same result; or the function, as Python."""
 
     def __init__(self, function: Callable[..., Any], plain: Callable[..., Any] | None = None) -> None:
         self._function, self._plain = function, plain or function

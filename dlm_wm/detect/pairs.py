@@ -1,25 +1,28 @@
 """The pairs of a text, and the subset of them that are independent trials."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from dlm_wm.detect import jit
+from dlm_wm.detect.windows import runs
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.vocabulary import DUMMY
 
-_DENSE = (6, 64)  # so many changed pairs within so many. Fewer cost the first reading little.
-_MARGIN = 192
+_DENSE = (6, 64)  # a stretch is tested again if cleaning changes 6 pairs in 64: fewer lose little evidence
+_MARGIN = 192  # pairs on each side of the changed ones that the stretch takes in
 
 
 @dataclass(frozen=True)
 class Pairs:
+    """Each token of a text that has a context, in order. Dummy tokens are left out. Every array is (pairs,)."""
+
     context: np.ndarray
-    successor: np.ndarray
+    successor: np.ndarray  # the token's class
     first: np.ndarray  # the places of each pair's first and last token
     last: np.ndarray
-    weights: np.ndarray | None = None  # uint8, if the pairs are weighed
+    weights: np.ndarray | None = None  # uint8, if a proxy has weighted the pairs
 
     @classmethod
     def of(cls, fingerprint: Fingerprint, ids: np.ndarray) -> "Pairs":
@@ -37,8 +40,9 @@ class Pairs:
         weights = None if self.weights is None else self.weights[part]
         return Pairs(self.context[part], self.successor[part], self.first[part], self.last[part], weights)
 
-    def weighed(self, weights: np.ndarray) -> "Pairs":
-        return replace(self, weights=weights)
+    def line_starts(self, context: int) -> np.ndarray:
+        """Which pairs begin a line: those that skip a dummy token, given the tokens in a context."""
+        return self.last - self.first > context
 
     def fresh(self, within: int | None = None) -> np.ndarray:
         """Which pairs do not repeat one of the `within` pairs before them, or any pair before them."""
@@ -93,9 +97,3 @@ def _joins(ends: np.ndarray, order: np.ndarray) -> np.ndarray:
         joins[i] = one != other
         parent[max(one, other)] = min(one, other)
     return joins
-
-
-def runs(flags: np.ndarray, offset: int = 0) -> list[range]:
-    padded = np.concatenate([[False], flags, [False]])
-    edges = (padded[1:] != padded[:-1]).nonzero()[0] + offset
-    return [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]

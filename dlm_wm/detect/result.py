@@ -41,11 +41,11 @@ class Detection:
     uncertain_fragments: int = 0
     pairs: int = 0  # independent pairs in the test that gave the p-value,
     matches: int = 0  # how many of them hold,
-    evidence: float = 0.0  # and -log2 of that test's own p-value, before all the other tests are paid for
+    evidence: float = 0.0  # and -log2 of that test's own p-value, before the corrections
     too_short: bool = False
     gave_up: bool = False
     fpr: float = DEFAULT_FPR  # the threshold for the p-value
-    weighted: bool = False  # whether the test that gave the p-value weighed its pairs
+    weighted: bool = False  # whether the test that gave the p-value used a proxy
     another_identity: bool = False  # one identity was tested and not named, but a blind read names another,
     another_p_value: float | None = None  # with this p-value
 

@@ -5,10 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-SMALLEST_P = 1e-300
-PLAIN_WEIGHT = 4  # among weighed pairs, one of this weight holds as often as an average pair does
+PLAIN_WEIGHT = 4  # among weighted pairs, one of this weight holds as often as an average pair does
 MOST_WEIGHT = 7
-FEWEST_FOR_LINES = 8  # pairs, from which on the windows leave a share of their budget unspent
 _NEGLIGIBLE = 1e-20
 
 
@@ -73,29 +71,15 @@ def fewest_matches(bits: float, pairs: int, chance: float) -> int:
     return low
 
 
-def p_value(bits: float) -> float:
-    return max(SMALLEST_P, 2.0 ** -max(bits, 0.0))
-
-
 def pair_bits(
     rate: np.ndarray | float, colors: int, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """What a holding and a failing pair say, in bits, for "pairs hold at this rate" against "by chance".
 
-    A weighed pair's log-odds of holding exceed those of chance in proportion to its weight.
+    A weighted pair's log-odds of holding exceed those of chance in proportion to its weight.
     """
     if weights is None:
         return np.log2(rate * colors), np.log2((1 - rate) / (1 - 1 / colors))
     ratio = (rate / (1 - rate) * (colors - 1)) ** (weights / PLAIN_WEIGHT)
     loss = -np.log2(1 + (ratio - 1) / colors)
     return np.log2(ratio) + loss, loss
-
-
-def window_cost(length: int, pairs: int) -> float:
-    """Bits paid for choosing a window. Over all windows of a text, 2**-cost sums to at most 1."""
-    return math.log2(pairs * length * (1 + math.log(pairs)))
-
-
-def lines_cost(length: int, lines: int, pairs: int) -> float:
-    """As `window_cost`, for a window of whole lines. They share what the other windows leave: 1 / (1 + ln pairs)."""
-    return window_cost(length, lines) + math.log2(1 + math.log(pairs))

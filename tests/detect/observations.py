@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dlm_wm.detect.recovery.observations import Observations
+from dlm_wm.detect.colored.recovery.observations import Observations
 from dlm_wm.scheme import field
 
 

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 
 from dlm_wm import Watermark
+from dlm_wm.detect.colored.fitting import Fitter
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.significance import evidence
-from dlm_wm.detect.verdict import IdentityDecoder
 from tests.synthetic import key, marked_ids, overlap
 
 CLEAR = 49  # bits of evidence beyond the identities tried: 81 for a blind read of 32 bits
@@ -27,7 +27,7 @@ def format_1_key(seed=0, **layout):
 
 def cut_to(wm, ids, bits, rng):
     """A random stretch of a marked text that has from `bits` to `bits` + 2 of evidence, or None."""
-    decoder, pairs = IdentityDecoder(wm.fingerprint), Pairs.of(wm.fingerprint, np.array(ids))
+    decoder, pairs = Fitter(wm.fingerprint), Pairs.of(wm.fingerprint, np.array(ids))
     values = decoder(pairs).values
     for start in rng.integers(len(pairs) // 2, size=4):
         forest = pairs[range(start, len(pairs))].forest()

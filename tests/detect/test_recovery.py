@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from dlm_wm import WatermarkError
 from dlm_wm.analysis.tables import worked_example
-from dlm_wm.detect.recovery import counting, plain_counts, recover, wide
-from dlm_wm.detect.recovery.parity import best_words
+from dlm_wm.detect.colored.recovery import counting, plain_counts, recover, wide
+from dlm_wm.detect.colored.recovery.parity import best_payloads
 from dlm_wm.scheme import field
 from tests.detect.observations import observations
 from tests.synthetic import key, marked_ids
@@ -73,7 +73,7 @@ def test_a_search_that_gives_up_says_so():
 def test_parity_restores_a_fragment_that_has_no_pairs():
     first, second = observations(12, 30, seed=1), observations(12, 30, seed=2)
     fragments = [first[0], second[0], observations(12, 0)[0]]
-    words, _ = best_words(fragments, [recover(each) for each in fragments])
+    words, _ = best_payloads(fragments, [recover(each) for each in fragments])
     assert words[0].tolist() == [first[1], second[1], first[1] ^ second[1]]
 
 

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.wrong_identities import measured, outcomes, synthetic
-from dlm_wm.detect import posterior
+from dlm_wm.detect.colored import posterior
+from dlm_wm.detect.colored.fitting import Fitter
+from dlm_wm.detect.corrections import FEWEST_FOR_LINES, lines_factor, window_factor
 from dlm_wm.detect.pairs import Pairs
-from dlm_wm.detect.significance import FEWEST_FOR_LINES, evidence, lines_cost, weighted_evidence, window_cost
-from dlm_wm.detect.verdict import IdentityDecoder
+from dlm_wm.detect.significance import evidence, weighted_evidence
 from dlm_wm.scheme.identity import to_fragments
 from tests.detect.plain import tail
 from tests.synthetic import human_words, key, marked_ids, words
@@ -46,9 +47,9 @@ def test_the_weighted_tail_does_not_underflow(matches):
 
 @pytest.mark.parametrize("pairs", [1, 7, 8, 10, 500])
 def test_the_windows_share_one_budget(pairs):
-    spent = sum((pairs - length + 1) * 2 ** -window_cost(length, pairs) for length in range(1, pairs + 1))
+    spent = sum((pairs - length + 1) / window_factor(length, pairs) for length in range(1, pairs + 1))
     for lines in (1, 2, pairs) if pairs >= FEWEST_FOR_LINES else (0,):
-        assert spent + sum((lines - k + 1) * 2 ** -lines_cost(k, lines, pairs) for k in range(1, lines + 1)) <= 1
+        assert spent + sum((lines - k + 1) / lines_factor(k, lines, pairs) for k in range(1, lines + 1)) <= 1 / 2
 
 
 def test_the_forest_drops_repeats_and_cycles():
@@ -63,7 +64,7 @@ def test_the_p_value_holds_on_repetitive_text_where_counting_distinct_pairs_woul
         wm = key.__wrapped__(seed, bits=2, colors=2, salt_bits=0)
         ours.append(wm.detect(ids, identity=2, spans=False, fpr=0.5).p_value)
         pairs = Pairs.of(wm.fingerprint, ids)
-        held = IdentityDecoder(wm.fingerprint).holds(pairs[pairs.fresh()], to_fragments(wm.key, [2])[0])
+        held = Fitter(wm.fingerprint).holds(pairs[pairs.fresh()], to_fragments(wm.key, [2])[0])
         naive.append(2 ** -evidence(held.sum(), len(held), 1 / 2))
     assert all(within((np.array(ours) <= alpha).sum(), 1500, alpha) for alpha in (0.3, 0.1, 0.01, 0.001))
     assert (np.array(ours) <= 0.3).mean() > 0.2

@@ -1,5 +1,3 @@
-"""Finding the fragment values that the most pairs agree with."""
+"""Moved to `dlm_wm.detect.colored`."""
 
-from dlm_wm.detect.recovery.fragment import REACH, Found, check_algorithm, plain_counts, recover
-
-__all__ = ["REACH", "Found", "check_algorithm", "plain_counts", "recover"]
+from dlm_wm.detect.colored.recovery import REACH as REACH

@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dlm_wm.detect import jit
-from dlm_wm.detect.pairs import Pairs, runs
-from dlm_wm.detect.recovery.counting import listed_hits
-from dlm_wm.detect.recovery.observations import Observations, observe
+from dlm_wm.detect.colored.fitting import Fitter
+from dlm_wm.detect.colored.recovery.counting import listed_hits
+from dlm_wm.detect.colored.recovery.observations import Observations, observe
+from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.significance import MOST_WEIGHT, PLAIN_WEIGHT
-from dlm_wm.detect.verdict import IdentityDecoder
+from dlm_wm.detect.windows import runs
 
-MOST_FOLLOWED = 2048  # listed identities, with their salts. More are found by the blind screen.
+MOST_FOLLOWED = 2048  # listed payloads. More are found by the blind screen.
 # In unmarked text, each fragment's best sum is near its width in bits. For each tuning: how far above it on average,
 # and how much further a promising one is.
 _USUAL, _PROMISING = np.array([-1.2, 0.3]), np.array([6.2, 6.4])
@@ -35,21 +36,23 @@ Tables = tuple[np.ndarray, np.ndarray, int, np.ndarray]
 
 
 class Peak(NamedTuple):
-    promise: float
+    """A place where the sums are high enough to deserve an exact test."""
+
+    excess: float  # bits above the trigger
     end: int  # the last pair of a passage
-    tuning: int
+    tuning: int  # 0 if the sums for a strong mark peaked, 1 if those for a weak one
     screen: "Screen"
 
 
 class Screen:
-    """Follows every value of every fragment, or only the listed `words`."""
+    """Follows every value of every fragment, or only the listed `payloads`."""
 
-    def __init__(self, decoder: IdentityDecoder, needed: float, words: np.ndarray | None = None) -> None:
-        self._fingerprint, self._words, layout = decoder.fingerprint, words, decoder.layout
+    def __init__(self, fitter: Fitter, threshold: float, payloads: np.ndarray | None = None) -> None:
+        self._fingerprint, self._payloads, layout = fitter.fingerprint, payloads, fitter.layout
         self._units, self._losses = _tunings(layout.colors)
-        chosen, parts = (sum(layout.widths), len(layout.widths)) if words is None else (math.log2(len(words)), 1)
+        chosen, parts = (sum(layout.widths), len(layout.widths)) if payloads is None else (math.log2(len(payloads)), 1)
         rare = chosen + _USUAL * parts + _PROMISING * math.sqrt(parts)
-        self._triggers = np.maximum(rare, 0.7 * (decoder.least_cost + needed + 8))
+        self._triggers = np.maximum(rare, 0.7 * (math.log2(fitter.fewest_payloads) + threshold + 8))
 
     def peaks(self, pairs: Pairs, places: np.ndarray, longest: int) -> Iterator[Peak]:
         """The highest point in each promising run of the pairs at `places`, or in each `longest` pairs of it."""
@@ -87,19 +90,21 @@ class Screen:
         return np.concatenate(traces, axis=1)
 
     def _tables(self, fragments: list[Observations]) -> Iterator[Tables]:
-        if self._words is None:
+        if self._payloads is None:
             yield from ((*each.half_tables(), each.limit(2), each.place) for each in fragments)
             return
-        fails = np.empty((sum(map(len, fragments)), len(self._words)), np.uint8)
-        for fragment, values in zip(fragments, self._words.T, strict=True):
+        fails = np.empty((sum(map(len, fragments)), len(self._payloads)), np.uint8)
+        for fragment, values in zip(fragments, self._payloads.T, strict=True):
             fails[fragment.place] = ~next(listed_hits(fragment, values, len(values))).T
         yield fails, np.zeros((len(fails), 1), np.uint8), 0, np.arange(len(fails))
 
 
-def screens(decoder: IdentityDecoder, needed: float) -> list[Screen]:
-    suspects = decoder.suspects
-    listed = [Screen(decoder, needed, suspects.values)] if suspects and len(suspects) <= MOST_FOLLOWED else []
-    return [*listed, Screen(decoder, needed)] if decoder.cheap and (decoder.blind or not listed) else listed
+def screens(fitter: Fitter, threshold: float) -> list[Screen]:
+    candidates = fitter.candidates
+    listed = (
+        [Screen(fitter, threshold, candidates.values)] if candidates and candidates.payloads <= MOST_FOLLOWED else []
+    )
+    return [*listed, Screen(fitter, threshold)] if fitter.tabulated and (fitter.blind or not listed) else listed
 
 
 @lru_cache

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlm_wm.detect.recovery import kernels
-from dlm_wm.detect.recovery.observations import Observations
+from dlm_wm.detect.colored.recovery import kernels
+from dlm_wm.detect.colored.recovery.observations import Observations
 from dlm_wm.detect.significance import evidence, fewest_matches
 from dlm_wm.scheme import field
 from dlm_wm.scheme.layout import even_parts
@@ -22,6 +22,8 @@ _AT_ONCE = 8  # rounds between looks at the result. Fixed, so that the answer do
 
 
 class Best(NamedTuple):
+    """The best value that a search has met."""
+
     matches: int
     value: int
     complete: bool  # False if the search gave up while a better value might remain

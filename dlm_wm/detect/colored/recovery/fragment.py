@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlm_wm.detect.recovery.counting import count_all, highest
-from dlm_wm.detect.recovery.observations import Observations
+from dlm_wm.detect.colored.recovery.counting import count_all, highest
+from dlm_wm.detect.colored.recovery.observations import Observations
 from dlm_wm.errors import WatermarkError, check_choice
 from dlm_wm.scheme.layout import TABULATED
 
@@ -15,7 +15,9 @@ _RESCORED = 1 << 17  # candidate-pair tests that may go to making a winner certa
 
 
 @dataclass(frozen=True)
-class Found:
+class Leaders:
+    """The values of one fragment that fit its pairs best."""
+
     values: np.ndarray  # the leading values, best first,
     hits: np.ndarray  # (values, pairs): the pairs that hold for each,
     scores: np.ndarray  # and their weight
@@ -40,14 +42,14 @@ def check_algorithm(algorithm: str, width: int) -> None:
         )
 
 
-def recover(observations: Observations, algorithm: str = "auto") -> Found:
+def recover(observations: Observations, algorithm: str = "auto") -> Leaders:
     check_algorithm(algorithm, observations.width)
     if algorithm == "plain":
         return _ranked(observations, plain_counts(observations))
     if algorithm != "mitm" and observations.width <= TABULATED:
         return _ranked(observations, count_all(observations))
 
-    from dlm_wm.detect.recovery import wide
+    from dlm_wm.detect.colored.recovery import wide
 
     if algorithm == "mitm" or observations.width > REACH["exhaustive"]:
         best = wide.meet_in_the_middle(observations)
@@ -55,7 +57,7 @@ def recover(observations: Observations, algorithm: str = "auto") -> Found:
         best = wide.exhaustive(observations)
     values = np.array([best.value], np.uint64)
     hits = observations.hits(values)
-    return Found(values, hits, observations.scores(hits), gave_up=not best.complete)
+    return Leaders(values, hits, observations.scores(hits), gave_up=not best.complete)
 
 
 def plain_counts(observations: Observations) -> np.ndarray:
@@ -65,7 +67,7 @@ def plain_counts(observations: Observations) -> np.ndarray:
     return np.concatenate([observations.scores(observations.hits(part)) for part in parts])
 
 
-def _ranked(observations: Observations, bounds: np.ndarray) -> Found:
+def _ranked(observations: Observations, bounds: np.ndarray) -> Leaders:
     """Score the highest bounds exactly, and go on while another could still win."""
     pairs = len(observations)
     size, most = min(len(bounds), 32 if pairs <= 512 else 8), _RESCORED // (pairs + 1)
@@ -80,4 +82,4 @@ def _ranked(observations: Observations, bounds: np.ndarray) -> Found:
         if contenders <= size or contenders > most:
             break
         size = contenders
-    return Found(values[order].astype(np.uint64), hits[order], scores[order], bounds)
+    return Leaders(values[order].astype(np.uint64), hits[order], scores[order], bounds)

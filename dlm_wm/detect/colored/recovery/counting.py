@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dlm_wm.detect import jit
-from dlm_wm.detect.recovery.observations import Observations
+from dlm_wm.detect.colored.recovery.observations import Observations
 from dlm_wm.scheme.layout import even_parts
 
 _CHUNK = 1024  # pairs whose tables are held at once

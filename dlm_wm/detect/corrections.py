@@ -1,0 +1,63 @@
+"""The one place where a p-value is corrected for everything that was tried.
+
+A test is one payload on one window of one reading, under one key. Its p-value is its own tail probability times the
+factors below. For each factor, the inverses add up to at most 1 over all the choices that could be made (a weighted
+Bonferroni correction). So the least p-value of all the tests is a true bound, whichever of them a search makes.
+"""
+
+import math
+from dataclasses import dataclass
+
+SMALLEST_P = 1e-300
+FEWEST_FOR_LINES = 8  # pairs. From here on, the plain windows leave enough of their share for the windows of lines.
+
+
+@dataclass(frozen=True)
+class Corrections:
+    """The factors of one test."""
+
+    questions: float = 1  # 2 for "does the text carry another identity?", asked after one identity was tested
+    keys: float = 1  # their number
+    readings: float = 1  # see `reading_factor`
+    weights: float = 1  # 2 with a proxy, for the test without it and the test with it alike
+    payloads: float = 1  # see `payload_factor`
+    windows: float = 1  # see `whole_text_factor`, `window_factor` and `lines_factor`
+
+    @property
+    def bits(self) -> float:
+        return sum(map(math.log2, vars(self).values()))
+
+
+def p_value(bits: float) -> float:
+    """From -log2 p, which is how strong evidence is carried without underflow."""
+    return max(SMALLEST_P, 2.0 ** -max(bits, 0.0))
+
+
+def reading_factor(stretches: int, cleaned: bool) -> float:
+    """The text as written gets half, if cleaning it changed any stretches. Those share the other half."""
+    return 1 if not stretches else 2 * stretches if cleaned else 2
+
+
+def payload_factor(payloads: int, blind_and_listed: bool) -> float:
+    """Every salt of every identity that the test chose among. A blind and a listed test of one text get half each."""
+    return payloads * (2 if blind_and_listed else 1)
+
+
+def whole_text_factor(span_search: bool) -> float:
+    """With the span search, the whole text gets half, and its windows share the other half."""
+    return 2 if span_search else 1
+
+
+def window_factor(length: int, total: int) -> float:
+    """For a run of `length` out of `total` pairs, or blocks of pairs: there are at most `total` runs of each length."""
+    return 2 * total * rank_factor(length, total)
+
+
+def lines_factor(length: int, lines: int, pairs: int) -> float:
+    """For a run of whole lines. These share what the plain windows leave unspent: 1 / (1 + ln pairs) of their half."""
+    return window_factor(length, lines) * (1 + math.log(pairs))
+
+
+def rank_factor(rank: int, total: int) -> float:
+    """For choice number `rank` of `total`, where early ones are likelier: 1 + 1/2 + ... + 1/total <= 1 + ln total."""
+    return rank * (1 + math.log(total))

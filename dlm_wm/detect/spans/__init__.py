@@ -1,1 +1,0 @@
-"""Finding the marked passages of a text."""

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from dlm_wm.analysis.planning import Plan, plan
     from dlm_wm.generation.checkup import Checkup
     from dlm_wm.generation.generator import TextGenerator
-    from dlm_wm.generation.prompts import Prompt
     from dlm_wm.generation.writer import Generated
+    from dlm_wm.inference.prompts import Prompt
     from dlm_wm.integrations.masked.dream import DreamHook as Hook
     from dlm_wm.integrations.transformers.processors import Processors
 else:
@@ -24,7 +24,7 @@ else:
         "plan": "analysis.planning:plan",
         "Checkup": "generation.checkup:Checkup",
         "TextGenerator": "generation.generator:TextGenerator",
-        "Prompt": "generation.prompts:Prompt",
+        "Prompt": "inference.prompts:Prompt",
         "Generated": "generation.writer:Generated",
         "Hook": "integrations.masked.dream:DreamHook",
         "Processors": "integrations.transformers.processors:Processors",

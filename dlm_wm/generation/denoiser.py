@@ -1,41 +1,5 @@
-"""Calling a masked model: padded rows in, the logits of chosen positions out."""
+"""Moved. Kept until checkup.py imports it from its new place."""
 
-from typing import Any
+from dlm_wm.inference.denoiser import Denoiser
 
-import numpy as np
-import torch
-
-from dlm_wm.embed.logits import logits_of
-from dlm_wm.embed.tables import PADDING
-from dlm_wm.loading.profiles import Profile
-
-
-class Denoiser:
-    def __init__(self, model: Any, profile: Profile) -> None:
-        self._model, self._profile = model, profile
-        self._head = getattr(model, profile.head, None) if profile.head else None
-        self._filler = getattr(getattr(model, "config", None), "pad_token_id", None) or 0
-        self.device = torch.device(getattr(model, "device", "cpu"))
-
-    def __call__(self, canvas: np.ndarray, where: np.ndarray) -> torch.Tensor:
-        """(n, vocabulary) float32, for the n positions in `where`."""
-        if not self._profile.attention_mask and (canvas == PADDING).any():
-            rows = [(row[row != PADDING], wanted[row != PADDING]) for row, wanted in zip(canvas, where, strict=True)]
-            return torch.cat([self(row[None], wanted[None]) for row, wanted in rows])
-
-        # With the padding moved to the right, every model numbers the positions as it would for the row alone.
-        order = np.argsort(canvas == PADDING, axis=1, kind="stable")[:, : (canvas != PADDING).sum(axis=1).max()]
-        ids = torch.as_tensor(np.take_along_axis(canvas, order, axis=1), device=self.device)
-        rows_at, columns_at = np.nonzero(np.take_along_axis(where, order, axis=1))
-        if self._profile.shifted:
-            columns_at = np.maximum(columns_at - 1, 0)
-        extra = {}
-        if self._profile.attention_mask:
-            extra["attention_mask"] = (ids != PADDING).long()
-        if self._profile.timesteps:
-            extra["timesteps"] = torch.zeros(len(ids), device=self.device)
-        ids = ids.masked_fill(ids == PADDING, self._filler)
-
-        if self._head is None:
-            return logits_of(self._model(ids, **extra))[rows_at, columns_at].float()
-        return self._head(self._model.base_model(ids, **extra)[0][rows_at, columns_at]).float()
+__all__ = ["Denoiser"]

@@ -1,4 +1,4 @@
-"""Writing under one key: from the caller's settings to a Job, with the last model kept loaded."""
+"""From the arguments of `Watermark.generate` to a GenerationTask."""
 
 import os
 import threading
@@ -10,10 +10,10 @@ from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.denoising import NO_MASK, Step
 from dlm_wm.errors import WatermarkError
 from dlm_wm.generation import writer
-from dlm_wm.generation.loops import Job
-from dlm_wm.generation.prompts import Prompt
-from dlm_wm.integrations.handles import innermost, unmarked
+from dlm_wm.generation.task import GenerationTask
+from dlm_wm.inference.prompts import Prompt
 from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.wrapped_model import innermost, unmarked
 from dlm_wm.loading.families import mask_id_of, profile_for, source_of, warn_if_assumed
 from dlm_wm.loading.networks import DeviceMap, Model, load_network, load_tokenizer
 from dlm_wm.loading.profiles import Profile
@@ -24,6 +24,8 @@ REVISIT_FROM = 4  # tokens a step, at which revisit was measured to pay. At one 
 
 
 class TextGenerator:
+    """Writes text under one key. It keeps the last model loaded."""
+
     def __init__(self, fingerprint: Fingerprint) -> None:
         self.fingerprint = fingerprint
         self._loaded: dict[str, tuple[Any, Any]] = {}
@@ -47,13 +49,13 @@ class TextGenerator:
         **options: Any,
     ) -> Iterator[writer.Generated]:
         identities, prompts = parse_identities(identity, self.fingerprint.layout.bits), list(prompts)
-        job = self.job(policy, **options)
-        order = EmbedRequest(self.fingerprint, identities, job.marking, strict)
+        task = self.task(policy, **options)
+        request = EmbedRequest(self.fingerprint, identities, task.config, strict)
         suffixes = [suffix] * len(prompts) if isinstance(suffix, str) else suffix
-        rows = writer.prepare(job, prompts, suffixes, identities, seed)
-        return writer.write(job, rows, batch_size, lambda texts, identities: order.check(texts, identities, texts))
+        rows = writer.prepare(task, prompts, suffixes, identities, seed)
+        return writer.write(task, rows, batch_size, lambda texts, identities: request.check(texts, identities, texts))
 
-    def job(
+    def task(
         self,
         policy: str | None = None,
         *,
@@ -65,16 +67,16 @@ class TextGenerator:
         on_progress: Callable[[float], None] = lambda share: None,
         on_step: Callable[[Step], None] | None = None,
         **settings: Any,
-    ) -> Job:
+    ) -> GenerationTask:
         """The settings are checked before the model is loaded, which may take minutes."""
         given = {name: settings.pop(name) for name in EmbedConfig.__dataclass_fields__ if name in settings}
         profile = self.profile(model)
         warn_if_assumed(profile, self.name(model))
         sampling = profile.sampling.updated(**settings)
         given.setdefault("horizon", sampling.length)
-        marking = EmbedConfig.of(policy, given)
-        if policy is None and not marking.off and profile.loop == "masked" and sampling.tokens_per_step >= REVISIT_FROM:
-            marking = replace(marking, policy="revisit")
+        config = EmbedConfig.of(policy, given)
+        if policy is None and not config.off and profile.loop == "masked" and sampling.tokens_per_step >= REVISIT_FROM:
+            config = replace(config, policy="revisit")
         mask_id = mask_id_of(profile, self.fingerprint.vocabulary) if profile.masks else NO_MASK
         loaded = self._load(model, profile, device, dtype, trust_remote_code, device_map)
         size = getattr(getattr(loaded.network, "config", None), "vocab_size", None)
@@ -82,7 +84,9 @@ class TextGenerator:
             raise WatermarkError(
                 f"The mask id {mask_id} is beyond the model's {size} tokens. Give a profile with its own."
             )
-        return Job(loaded, self.fingerprint, marking, sampling, mask_id, on_progress, on_step)
+        return GenerationTask(loaded, self.fingerprint, config, sampling, mask_id, on_progress, on_step)
+
+    job = task  # until checkup.py has moved
 
     def profile(self, model: Any) -> Profile:
         return profile_for(self.fingerprint, innermost(model))

@@ -1,15 +1,10 @@
 """The keyword arguments of `Watermark.generate`. Importing them does not import torch."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import Any, TypedDict
 
 from dlm_wm.embed.config import EmbedOptions
 from dlm_wm.loading.profiles import SamplingOptions
-
-if TYPE_CHECKING:
-    import torch
-
-    from dlm_wm.embed.denoising import Step
 
 
 class LoadOptions(TypedDict, total=False):
@@ -18,13 +13,13 @@ class LoadOptions(TypedDict, total=False):
     Attributes:
         device: Where it runs. By default a GPU, if there is one.
         device_map: transformers' own, such as "auto" to spread the model over every GPU. Needs accelerate.
-        dtype: "float32", "bfloat16", "float16", or by default "auto": bfloat16 where the hardware computes in it.
+        dtype: A torch dtype, "float32", "bfloat16", "float16", or "auto": bfloat16 where the hardware has it.
         trust_remote_code: Allow the Python code in the model's repository to run.
     """
 
     device: str | None
     device_map: str | dict[str, Any] | None
-    dtype: "str | torch.dtype"
+    dtype: Any
     trust_remote_code: bool
 
 
@@ -47,4 +42,4 @@ class GenerateOptions(EmbedOptions, SamplingOptions, LoadOptions, total=False):
     batch_size: int
     strict: bool
     on_progress: Callable[[float], None]
-    on_step: "Callable[[Step], None] | None"
+    on_step: Callable[[Any], None] | None

@@ -9,44 +9,46 @@ import torch
 from dlm_wm.embed.denoising import DenoisingState, Step
 from dlm_wm.embed.schedule import Schedule, extra_steps
 from dlm_wm.embed.tables import PADDING
-from dlm_wm.generation.shaping import Shaper
+from dlm_wm.inference.shaping import Shaper
 from dlm_wm.loading.profiles import Sampling
 
 
 @dataclass(frozen=True)
 class Sampled:
+    """What a loop wrote for one batch. Each field has an entry for each row."""
+
     tokens: list[list[int]]
     forward_passes: np.ndarray
     regrets: list[list[float]] | None = None
 
 
 class Sampler:
-    """One batch. Prompts are padded on the left, so that all rows fill the same columns."""
+    """Writes one batch. Prompts are padded on the left, so that all rows fill the same columns."""
 
     def __init__(
         self,
         denoiser: Callable[[np.ndarray, np.ndarray], torch.Tensor],
-        run: DenoisingState,
+        state: DenoisingState,
         sampling: Sampling,
         end_ids: tuple[int, ...],
         prompts: list[list[int]],
         suffixes: list[list[int]],
         generators: list[np.random.Generator],
     ) -> None:
-        self._denoiser, self._run, self._sampling = denoiser, run, sampling
-        run.threshold = run.config.threshold or 1.0  # this loop commits a fixed number of tokens
+        self._denoiser, self._state, self._sampling = denoiser, state, sampling
+        state.threshold = state.config.threshold or 1.0  # this loop commits a fixed number of tokens
         self._end_ids, self._generators = end_ids, generators
-        self._shape = Shaper(sampling, run.fingerprint.vocabulary, run.mask_id, end_ids)
+        self._shape = Shaper(sampling, state.fingerprint.vocabulary, state.mask_id, end_ids)
         start, tail = max(map(len, prompts)), max(map(len, suffixes))
         self._gap = slice(start, start + sampling.length)
         self._canvas = np.full((len(prompts), self._gap.stop + tail), PADDING)
         for row, prompt, suffix in zip(self._canvas, prompts, suffixes, strict=True):
-            whole = prompt + [run.mask_id] * sampling.length + suffix
+            whole = prompt + [state.mask_id] * sampling.length + suffix
             row[start - len(prompt) :][: len(whole)] = whole
         self._lookahead = self._canvas.shape[1] if tail or sampling.lookahead < 0 else sampling.lookahead
         self._passes = np.zeros(len(prompts), int)
         self._regrets = np.zeros(self._canvas.shape)
-        self._last: dict[int, tuple[bytes, torch.Tensor]] = {}
+        self._cached_logits: dict[int, tuple[bytes, torch.Tensor]] = {}
 
     @torch.inference_mode()
     def sample(self, on_step: Callable[[Step], None] | None = None) -> Sampled:
@@ -55,13 +57,13 @@ class Sampler:
         for start in range(gap.start, gap.stop, sampling.block_length):
             block = slice(start, min(start + sampling.block_length, gap.stop))
             steps = -(-(block.stop - block.start) // sampling.tokens_per_step)
-            extra = extra_steps(self._run.config.budget, steps_before, steps)
+            extra = extra_steps(self._state.config.budget, steps_before, steps)
             schedule = Schedule(steps, sampling.tokens_per_step, extra)
             steps_before += steps
             while self._unfinished(block):
                 self._step(block, schedule)
-                if on_step and self._run.step:
-                    on_step(Step(*(part[:, gap] for part in vars(self._run.step).values())))
+                if on_step and self._state.step:
+                    on_step(Step(*(part[:, gap] for part in vars(self._state.step).values())))
             ended = np.isin(self._canvas[:, gap], self._end_ids).cumsum(axis=1) > 0
             self._canvas[:, gap][ended] = PADDING
         kept = self._canvas[:, gap] != PADDING
@@ -72,29 +74,29 @@ class Sampler:
         return Sampled(tokens, self._passes, regrets)
 
     def _unfinished(self, block: slice) -> bool:
-        """A revisited token can wait for the next block's first step, and then costs no step of its own."""
-        masked = self._canvas == self._run.mask_id
+        """Whether the block needs another step. A revisited token can wait for the next block's first step."""
+        masked = self._canvas == self._state.mask_id
         return bool(
-            (masked if block.stop == self._gap.stop else (masked & ~self._run.due(self._canvas))[:, block]).any()
+            (masked if block.stop == self._gap.stop else (masked & ~self._state.due(self._canvas))[:, block]).any()
         )
 
     def _step(self, block: slice, schedule: Schedule) -> None:
-        run, sampling, canvas = self._run, self._sampling, self._canvas
-        reach = slice(self._gap.start, block.stop) if run.policy.revisits else block
+        state, sampling, canvas = self._state, self._sampling, self._canvas
+        reach = slice(self._gap.start, block.stop) if state.policy.revisits else block
         where = np.zeros(canvas.shape, bool)
-        where[:, reach] = canvas[:, reach] == run.mask_id
+        where[:, reach] = canvas[:, reach] == state.mask_id
         # The mask after the block is not filled yet, but its likely colors guide the block's last token.
         if self._lookahead and block.stop < self._gap.stop:
-            where[:, block.stop] = where.any(axis=1) & (canvas[:, block.stop] == run.mask_id)
+            where[:, block.stop] = where.any(axis=1) & (canvas[:, block.stop] == state.mask_id)
 
         logits = self._logits(block, where)
-        run.begin_step(canvas, where, logits, sampling.temperature)
-        proposal = run.draw(self._uniforms(where))
+        state.begin_step(canvas, where, logits, sampling.temperature)
+        proposal = state.draw(self._uniforms(where))
         if sampling.remasking == "random":
             ranks = np.zeros(canvas.shape)
             ranks[where] = self._uniforms(where)
             proposal = replace(proposal, confidence=ranks)
-        self._canvas = run.finish_step(proposal, schedule, reach)
+        self._canvas = state.finish_step(proposal, schedule, reach)
         tokens = torch.as_tensor(self._canvas[where].clip(0, logits.shape[1] - 1), device=logits.device)
         regrets = logits.amax(1) - logits.gather(1, tokens[:, None])[:, 0]
         self._regrets[where] = regrets.cpu().numpy()  # a mask's is overwritten later
@@ -104,13 +106,15 @@ class Sampler:
         return np.concatenate([rng.random(n) for rng, n in zip(self._generators, where.sum(axis=1), strict=True)])
 
     def _logits(self, block: slice, where: np.ndarray) -> torch.Tensor:
-        """The distributions to sample from. A row that a refusal left unchanged needs no new forward pass."""
+        """(n, vocabulary), shaped. A row that a refusal left unchanged needs no new forward pass."""
         visible = slice(0, block.stop + self._lookahead)
         canvas, where = self._canvas[:, visible], where[:, visible]
         seen = {int(row): canvas[row].tobytes() + where[row].tobytes() for row in np.flatnonzero(where.any(axis=1))}
-        if changed := [row for row in seen if row not in self._last or self._last[row][0] != seen[row]]:
+        if changed := [
+            row for row in seen if row not in self._cached_logits or self._cached_logits[row][0] != seen[row]
+        ]:
             self._passes[changed] += 1
             parts = self._denoiser(canvas[changed], where[changed]).split(where[changed].sum(axis=1).tolist())
             for row, logits in zip(changed, parts, strict=True):
-                self._last[row] = seen[row], self._shape(logits, canvas[row, : block.stop])
-        return torch.cat([self._last[row][1] for row in seen])
+                self._cached_logits[row] = seen[row], self._shape(logits, canvas[row, : block.stop])
+        return torch.cat([self._cached_logits[row][1] for row in seen])

@@ -7,8 +7,9 @@ from itertools import repeat
 import numpy as np
 
 from dlm_wm.errors import WatermarkError, check_integer
-from dlm_wm.generation.loops import LOOPS, Job, Row
-from dlm_wm.generation.prompts import Prompt, encode_plain, encode_prompt
+from dlm_wm.generation.loops import LOOPS
+from dlm_wm.generation.task import GenerationTask, PreparedPrompt
+from dlm_wm.inference.prompts import Prompt, encode_plain, encode_prompt
 from dlm_wm.scheme.identity import spread
 
 Seeds = int | Sequence[int] | None
@@ -16,6 +17,8 @@ Seeds = int | Sequence[int] | None
 
 @dataclass(frozen=True)
 class Generated:
+    """One text that `Watermark.generate` wrote."""
+
     text: str  # without the prompt
     identity: int | None  # None under a key of 0 bits
     verified: bool  # whether the identity can be read back from `text` alone
@@ -26,10 +29,10 @@ class Generated:
 
 
 def prepare(
-    job: Job, prompts: Sequence[Prompt], suffixes: Sequence[str], identities: list[int], seed: Seeds
-) -> list[Row]:
+    task: GenerationTask, prompts: Sequence[Prompt], suffixes: Sequence[str], identities: list[int], seed: Seeds
+) -> list[PreparedPrompt]:
     """Encode and check every prompt before any is written."""
-    model, length = job.model, job.sampling.length
+    model, length = task.model, task.sampling.length
     if len(suffixes) != len(prompts):
         raise WatermarkError(f"Got {len(suffixes)} suffixes for {len(prompts)} prompts. Give one, or one for each.")
     if any(suffixes) and model.profile.loop != "masked":
@@ -37,32 +40,36 @@ def prepare(
     rows = []
     each = zip(prompts, suffixes, spread(identities, len(prompts)), _generators(seed, len(prompts)), strict=True)
     for number, (prompt, suffix, identity, generator) in enumerate(each, 1):
-        ids = encode_prompt(model.tokenizer, prompt, job.sampling.chat, job.mask_id, job.sampling.chat_options)
-        after = encode_plain(model.tokenizer, suffix, job.mask_id)
+        ids = encode_prompt(model.tokenizer, prompt, task.sampling.chat, task.mask_id, task.sampling.chat_options)
+        after = encode_plain(model.tokenizer, suffix, task.mask_id)
         if model.window and len(ids) + length + len(after) > model.window:
             raise WatermarkError(
                 f"Prompt {number} has {len(ids) + len(after)} tokens, and with a length of {length} that is beyond the "
                 f"model's window of {model.window}. Shorten the prompt or lower the length."
             )
-        rows.append(Row(prompt, ids, after, identity, generator))
+        rows.append(PreparedPrompt(prompt, ids, after, identity, generator))
     return rows
 
 
 def write(
-    job: Job, rows: list[Row], batch_size: int, verify: Callable[[list[str], list[int]], list[bool]]
+    task: GenerationTask,
+    rows: list[PreparedPrompt],
+    batch_size: int,
+    verify: Callable[[list[str], list[int]], list[bool]],
 ) -> Iterator[Generated]:
+    """Yield the texts as each batch is finished. `verify` takes a batch's texts and identities."""
     check_integer("batch_size", batch_size, 1)
     for start in range(0, len(rows), batch_size):
         batch = rows[start : start + batch_size]
 
-        def advance(share: float, start: int = start, size: int = len(batch)) -> None:
-            job.advance((start + share * size) / len(rows))
+        def on_progress(share: float, start: int = start, size: int = len(batch)) -> None:
+            task.on_progress((start + share * size) / len(rows))
 
-        sampled = LOOPS[job.model.profile.loop](replace(job, advance=advance), batch)
-        texts = [job.fingerprint.vocabulary.decode(tokens) for tokens in sampled.tokens]
+        sampled = LOOPS[task.model.profile.loop](replace(task, on_progress=on_progress), batch)
+        texts = [task.fingerprint.vocabulary.decode(tokens) for tokens in sampled.tokens]
         identities = [row.identity for row in batch]
         verified = verify(texts, identities)
-        carried = [identity if job.fingerprint.layout.bits else None for identity in identities]
+        carried = [identity if task.fingerprint.layout.bits else None for identity in identities]
         passes, regrets = sampled.forward_passes.tolist(), sampled.regrets or repeat(None)
         yield from map(Generated, texts, carried, verified, passes, sampled.tokens, regrets)
 

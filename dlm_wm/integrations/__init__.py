@@ -1,1 +1,1 @@
-"""One module for each generation loop that is not ours."""
+"""Adapters for generation loops that are not ours. They translate tensors and settings, and decide nothing."""

@@ -1,4 +1,4 @@
-"""What every integration is given: the key, the identities, how hard to mark, and what to do when marking fails."""
+"""What every integration is given."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,20 +17,22 @@ from dlm_wm.scheme.vocabulary import Vocabulary
 
 @dataclass(frozen=True)
 class EmbedRequest:
+    """Under which key to mark, for whom, and how hard. With `strict`, unmarked output raises instead of warning."""
+
     fingerprint: Fingerprint
     identities: list[int]
-    marking: EmbedConfig
+    config: EmbedConfig
     strict: bool = False
 
     def __post_init__(self) -> None:
         check_choice("strict", self.strict, (False, True))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        fingerprint = self.fingerprint  # its tables stay behind, since they may be on a GPU
-        return _rebuilt, (fingerprint.key, fingerprint.vocabulary, self.identities, self.marking, self.strict)
+        fingerprint = self.fingerprint  # is rebuilt, not pickled: its tables may be on a GPU
+        return _rebuilt, (fingerprint.key, fingerprint.vocabulary, self.identities, self.config, self.strict)
 
-    def run(self, mask_id: int, rows: int, identities: list[int] | None = None) -> DenoisingState:
-        return DenoisingState(self.fingerprint, identities or self.identities, self.marking, mask_id, rows)
+    def new_state(self, mask_id: int, rows: int, identities: list[int] | None = None) -> DenoisingState:
+        return DenoisingState(self.fingerprint, identities or self.identities, self.config, mask_id, rows)
 
     def verify(self, texts: Sequence[Text], identities: list[int] | None = None) -> list[bool]:
         """Token ids are decoded first, since a reader gets text, which may encode to other tokens."""
@@ -42,13 +44,14 @@ class EmbedRequest:
         ]
 
     def check(self, texts: Sequence[Text], identities: list[int] | None = None, output: Any = None) -> list[bool]:
+        """As `verify`, but warn or raise if a text does not carry its identity."""
         verified = self.verify(texts, identities)
         if not all(verified):
             self.warn_or_raise(readback.unreadable(verified), output, verified)
         return verified
 
     def warn_or_raise(self, message: str, output: Any = None, verified: Sequence[bool] = ()) -> None:
-        if self.strict or not self.marking.off:  # strength 0 has had its warning
+        if self.strict or not self.config.off:  # strength 0 has warned already
             readback.warn_or_raise(message, self.strict, output, verified)
 
 

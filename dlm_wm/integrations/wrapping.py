@@ -1,15 +1,15 @@
-"""Choosing the integration for what the user hands to `wrap`, and building the two that they call themselves."""
+"""From the facade's arguments to the integration that fits them."""
 
 import os
 from typing import Any
 
 from dlm_wm.errors import WatermarkError, check_choice, check_integer, check_number
 from dlm_wm.integrations.diffusers.pipelines import is_pipeline, marked_pipeline
-from dlm_wm.integrations.handles import innermost, unmarked, wrapped
 from dlm_wm.integrations.masked.dream import DreamHook
-from dlm_wm.integrations.masked.forward import ForwardMarker
+from dlm_wm.integrations.masked.forward import ForwardInterceptor
 from dlm_wm.integrations.masked.tracker import LoopConfig
 from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.wrapped_model import innermost, unmarked, wrapped
 from dlm_wm.loading import hub
 from dlm_wm.loading.families import end_ids_of, mask_id_of, profile_for, warn_if_assumed
 from dlm_wm.loading.profiles import Profile, Sampling
@@ -17,43 +17,46 @@ from dlm_wm.loading.tokenizers import load_vocabulary
 from dlm_wm.scheme.vocabulary import Vocabulary
 
 
-def wrap(target: Any, order: EmbedRequest, mask_id: int | None, temperature: float | None, shifted: bool | None) -> Any:
+def wrap(
+    target: Any, request: EmbedRequest, mask_id: int | None, temperature: float | None, shifted: bool | None
+) -> Any:
     if is_pipeline(target):
-        return marked_pipeline(target, order, profile_for(order.fingerprint, innermost(getattr(target, "model", None))))
+        return marked_pipeline(
+            target, request, profile_for(request.fingerprint, innermost(getattr(target, "model", None)))
+        )
     if not callable(target):
         raise WatermarkError(f"Cannot wrap {type(target).__name__}. Give a diffusers pipeline or a loaded model.")
-    model, vocabulary = unmarked(target), order.fingerprint.vocabulary
+    model, vocabulary = unmarked(target), request.fingerprint.vocabulary
     core = innermost(model)
     _check_origin(core, vocabulary)
-    profile = profile_for(order.fingerprint, core)
+    profile = profile_for(request.fingerprint, core)
     if not profile.masks and mask_id is None:
-        from dlm_wm.integrations.transformers.generate import (
-            GenerateMarker,  # it needs transformers, which is slow to import
-        )
+        # Imported late: it needs transformers, which is slow to import.
+        from dlm_wm.integrations.transformers.generate import GenerateInterceptor
 
         warn_if_assumed(profile, type(core).__name__)
-        return wrapped(model, GenerateMarker, order)
+        return wrapped(model, GenerateInterceptor, request)
 
-    order.marking.require_no_policy("a wrapped model sees only forward passes, not what its loop commits")
-    given = {"mask_id": mask_id, "temperature": temperature, "threshold": order.marking.threshold}
+    request.config.require_no_policy("a wrapped model sees only forward passes, not what its loop commits")
+    given = {"mask_id": mask_id, "temperature": temperature, "threshold": request.config.threshold}
     mask_id, temperature = _loop_settings(profile, vocabulary, mask_id, temperature)
     shifted = profile.shifted if shifted is None else shifted
     check_choice("shifted", shifted, (False, True))
-    loop_config = LoopConfig(mask_id, end_ids_of(profile, core), shifted, temperature, order.marking.threshold)
+    loop_config = LoopConfig(mask_id, end_ids_of(profile, core), shifted, temperature, request.config.threshold)
     stated = frozenset(name for name, value in given.items() if value is not None)
-    return wrapped(model, ForwardMarker, order, loop_config, stated)
+    return wrapped(model, ForwardInterceptor, request, loop_config, stated)
 
 
-def hook(order: EmbedRequest, profile: Profile, mask_id: int | None, temperature: float | None) -> DreamHook:
-    settings = _loop_settings(profile, order.fingerprint.vocabulary, mask_id, temperature)
-    return DreamHook(order.fingerprint, order.identities, order.marking, *settings)
+def hook(request: EmbedRequest, profile: Profile, mask_id: int | None, temperature: float | None) -> DreamHook:
+    settings = _loop_settings(profile, request.fingerprint.vocabulary, mask_id, temperature)
+    return DreamHook(request.fingerprint, request.identities, request.config, *settings)
 
 
-def logits_processor(order: EmbedRequest, profile: Profile, min_p: float | None, **sampling: float | None) -> Any:
+def logits_processor(request: EmbedRequest, profile: Profile, min_p: float | None, **sampling: float | None) -> Any:
     from dlm_wm.integrations.transformers.processors import MarkingProcessor, Processors
 
     defaults = Sampling(top_k=0, temperature=profile.sampling.temperature)
-    return Processors([MarkingProcessor(order, defaults.updated(**sampling), min_p)])
+    return Processors([MarkingProcessor(request, defaults.updated(**sampling), min_p)])
 
 
 def _loop_settings(
@@ -67,7 +70,7 @@ def _loop_settings(
 
 
 def _check_origin(model: Any, vocabulary: Vocabulary) -> None:
-    """A model brings no tokenizer, but the place that it was loaded from often has one."""
+    """Refuse a model whose folder or repository has another tokenizer than the key's."""
     origin = getattr(model, "name_or_path", None)
     if not (isinstance(origin, str | os.PathLike) and origin) or str(origin) == vocabulary.name:
         return

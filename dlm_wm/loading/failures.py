@@ -1,4 +1,4 @@
-"""Why a model failed to load or to run, and what to do about it."""
+"""Explaining a model's failure to load or to run."""
 
 import re
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from dlm_wm.loading import hub
 from dlm_wm.loading.profiles import Profile
 
 # What code raises when it was written for another release of a library. A missing file or a full GPU raises others.
-_OF_CODE = (ImportError, AttributeError, TypeError, KeyError)
+_VERSION_ERRORS = (ImportError, AttributeError, TypeError, KeyError)
 
 
 @contextmanager
@@ -50,7 +50,7 @@ def remedy(error: Exception, profile: Profile) -> str | None:
     missing = isinstance(error, ModuleNotFoundError) and not (error.name or "").startswith("transformers")
     if missing or "requires the following packages" in str(error):
         return "The model's own code needs that package: install it."
-    if isinstance(error, _OF_CODE) or "does not recognize this architecture" in str(error):
+    if isinstance(error, _VERSION_ERRORS) or "does not recognize this architecture" in str(error):
         return wrong_version(profile)
     return None
 

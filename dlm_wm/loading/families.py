@@ -34,15 +34,15 @@ def profile_for(fingerprint: Fingerprint, model: Any = None) -> Profile:
     own = profile_from_config(
         facts | {"architectures": [type(model).__name__]}, str(getattr(model, "name_or_path", ""))
     )
-    diffuses = own.remote_code or own.loop == "diffusion-gemma"
-    if not stated.family or (diffuses and own.model_types != stated.model_types):
+    may_be_diffusion = own.remote_code or own.loop == "diffusion-gemma"
+    if not stated.family or (may_be_diffusion and own.model_types != stated.model_types):
         stated = own
     elif stated.loop == "causal":
         stated = replace(stated, assumed=stated.assumed or own.assumed or facts["mask_token_id"] is not None)
     if isinstance(facts["mask_token_id"], int):
         return replace(stated, mask_id=facts["mask_token_id"])
-    lacks = stated is own and (stated.mask_id or 0) >= (getattr(config, "vocab_size", None) or float("inf"))
-    return replace(stated, mask_id=None) if lacks else stated
+    beyond_vocabulary = stated is own and (stated.mask_id or 0) >= (getattr(config, "vocab_size", None) or float("inf"))
+    return replace(stated, mask_id=None) if beyond_vocabulary else stated
 
 
 def warn_if_assumed(profile: Profile, name: str) -> None:
@@ -66,7 +66,7 @@ def mask_id_of(profile: Profile, vocabulary: Vocabulary) -> int:
 
 
 def end_ids_of(profile: Profile, model: Any, fallback: int | None = None) -> tuple[int, ...]:
-    """An encoder's end-of-text token ends a passage, not a reply, so `words_only` bans it instead."""
+    """The tokens that end a text. None under `words_only`: an encoder's end token closes a passage, not a reply."""
     if profile.end_ids or profile.sampling.words_only:
         return profile.end_ids
     stated = getattr(getattr(model, "generation_config", None), "eos_token_id", None)

@@ -70,6 +70,7 @@ def is_folder(model: str) -> bool:
 
 
 def is_gone(model: str) -> bool:
+    """Whether the name is a folder's that is not on this machine."""
     return is_folder(model) and not Path(model).is_dir()
 
 

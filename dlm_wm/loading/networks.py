@@ -21,12 +21,15 @@ DeviceMap = str | dict[str, Any] | None
 
 @dataclass(frozen=True)
 class Model:
+    """A loaded network, with its tokenizer and its profile."""
+
     network: Any
     tokenizer: Any
     profile: Profile
 
     @property
     def window(self) -> int | None:
+        """The most tokens that the network can see at once, if that is known."""
         return self.profile.window or getattr(getattr(self.network, "config", None), "max_position_embeddings", None)
 
     @property

@@ -9,7 +9,7 @@ from dlm_wm import Watermark, WatermarkError
 from dlm_wm.embed.logits import truncate
 from dlm_wm.embed.policies import POLICIES
 from dlm_wm.generation.generator import TextGenerator
-from dlm_wm.generation.prompts import encode_prompt
+from dlm_wm.inference.prompts import encode_prompt
 from dlm_wm.loading.profiles import find_profile, shipped
 from dlm_wm.loading.tokenizers import load_vocabulary
 from tests.synthetic import EOS, GPT2, MASK, ROBERTA, Toy, key
@@ -53,8 +53,8 @@ def test_sampling_settings(wm, settings):
 )
 def test_revisit_is_the_default_where_a_step_commits_many_tokens(wm, settings, default):
     text_generator = TextGenerator(wm.fingerprint)
-    assert text_generator.job(model=Toy(), **settings).marking.policy == default
-    assert text_generator.job("none", model=Toy(), **settings).marking.policy == "none"
+    assert text_generator.task(model=Toy(), **settings).config.policy == default
+    assert text_generator.task("none", model=Toy(), **settings).config.policy == "none"
 
 
 @pytest.mark.parametrize("temperature", [0.05, 0.2, 0.5])

@@ -10,7 +10,7 @@ import transformers
 
 from dlm_wm import Watermark, WatermarkError
 from dlm_wm.cli.model_options import chat_options_from
-from dlm_wm.generation.prompts import encode_prompt
+from dlm_wm.inference.prompts import encode_prompt
 from dlm_wm.loading.failures import release, remedy
 from dlm_wm.loading.networks import choose_dtype
 from dlm_wm.loading.profiles import Profile, shipped

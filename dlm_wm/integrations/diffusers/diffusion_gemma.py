@@ -5,36 +5,42 @@ from typing import Any
 
 import numpy as np
 import torch
+from einops import rearrange
 
 from dlm_wm.embed.denoising import NO_MASK, Proposal
 from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError
+from dlm_wm.inference.shallow_copies import shallow_copy, watch
 from dlm_wm.integrations.diffusers.schedulers import own_scheduler, threshold_of
 from dlm_wm.integrations.request import EmbedRequest
-from dlm_wm.integrations.shallow_copies import shallow_copy, watch
 from dlm_wm.loading.profiles import Profile
 
 NO_POLICY = "DiffusionGemma's schedules have no masks"
 
 
 class DiffusionGemmaCall:
-    def __init__(self, order: EmbedRequest, pipeline: Any, profile: Profile) -> None:
-        self._order, self._marking = order, order.marking
-        self._before: np.ndarray | None = None
+    """One call of the pipeline. It runs with `model` and `scheduler` in the place of its own."""
+
+    def __init__(self, request: EmbedRequest, pipeline: Any, profile: Profile) -> None:
+        self._request, self._config = request, request.config
+        self._prefix: np.ndarray | None = None
         inner = pipeline.model.model
-        self.model = shallow_copy(pipeline.model, model=shallow_copy(inner, encoder=watch(inner.encoder, self._see)))
+        self.model = shallow_copy(
+            pipeline.model, model=shallow_copy(inner, encoder=watch(inner.encoder, self._note_input))
+        )
         self.scheduler = own_scheduler(pipeline.scheduler, step=self._step, step_correct=self._correct)
 
-    def _see(self, input_ids: torch.Tensor, attention_mask: torch.Tensor, **_: Any) -> None:
+    def _note_input(self, input_ids: torch.Tensor, attention_mask: torch.Tensor, **_: Any) -> None:
         """The encoder reads the prompt, and then each finished canvas."""
         new = torch.where(attention_mask[:, -input_ids.shape[1] :].bool(), input_ids, PADDING).cpu().numpy()
-        if self._before is None:
-            self._run = self._order.run(NO_MASK, len(new))
-        self._before = new if self._before is None else np.hstack([self._before, new])
+        if self._prefix is None:
+            self._state = self._request.new_state(NO_MASK, len(new))
+        self._prefix = new if self._prefix is None else np.hstack([self._prefix, new])
 
-    def _whole(self, canvas: torch.Tensor) -> np.ndarray:
-        assert self._before is not None
-        return np.hstack([self._before, canvas.cpu().numpy()])
+    def _with_prefix(self, canvas: torch.Tensor) -> np.ndarray:
+        """The text so far, followed by the canvas (batch, canvas)."""
+        assert self._prefix is not None
+        return np.hstack([self._prefix, canvas.cpu().numpy()])
 
     def _step(
         self,
@@ -45,30 +51,32 @@ class DiffusionGemmaCall:
         sample: torch.Tensor,
         **options: Any,
     ) -> Any:
+        """`scheduler.step`. model_output: (batch, canvas, vocabulary). sample: (batch, canvas)."""
         if timestep == 0:
-            self._kept = torch.zeros_like(sample, dtype=torch.bool)
-        run, length, temperature = self._run, sample.shape[1], self._temperature(timestep, options)
-        canvas = self._whole(sample.masked_fill(~self._kept, NO_MASK))
+            self._committed = torch.zeros_like(sample, dtype=torch.bool)
+        state, length, temperature = self._state, sample.shape[1], self._temperature(timestep, options)
+        canvas = self._with_prefix(sample.masked_fill(~self._committed, NO_MASK))
         # Kept tokens are defended against edits, and so their logits go in too.
-        current, logits = np.zeros(canvas.shape, bool), model_output.flatten(0, 1)
+        current = np.zeros(canvas.shape, bool)
+        logits = rearrange(model_output, "batch canvas vocabulary -> (batch canvas) vocabulary")
         current[:, -length:] = True
-        if self._marking.threshold is None:
-            run.threshold = threshold_of(self.scheduler, options)
-        biased = run.begin_step(canvas, current, logits, temperature).view_as(model_output)
+        if self._config.threshold is None:
+            state.threshold = threshold_of(self.scheduler, options)
+        biased = state.begin_step(canvas, current, logits, temperature).view_as(model_output)
         output = step(model_output=biased, timestep=timestep, sample=sample, **options)
-        if self._marking.off:
+        if self._config.off:
             return output
 
         drawn = output.sampled_tokens
         if "transfer_index" in output:  # this schedule keeps what it commits; the others redraw all on every step
-            self._kept = self._kept | output.transfer_index
-            placed, proposed = self._kept, output.prev_sample.masked_fill(~self._kept, NO_MASK)
+            self._committed = self._committed | output.transfer_index
+            placed, proposed = self._committed, output.prev_sample.masked_fill(~self._committed, NO_MASK)
         else:  # noise left by the last step would be neither text nor marked
             placed, proposed = (
                 (output.prev_sample == drawn) | (timestep + 1 == self.scheduler.num_inference_steps),
                 drawn,
             )
-        mended = run.finish_step(Proposal(self._whole(proposed)))
+        mended = state.finish_step(Proposal(self._with_prefix(proposed)))
         result = sample.new_tensor(mended[:, -length:])
         result = torch.where(result == NO_MASK, drawn, result)
         output.prev_sample = torch.where(placed, result, output.prev_sample)
@@ -79,8 +87,11 @@ class DiffusionGemmaCall:
     def _correct(
         self, correct: Callable[..., Any], *, model_output: torch.Tensor, sample: torch.Tensor, **options: Any
     ) -> Any:
+        """`scheduler.step_correct`, which rewrites tokens from unbiased logits."""
         output = correct(model_output=model_output, sample=sample, **options)
-        kept = self._run.without_harmful_edits(self._whole(sample), self._whole(output.prev_sample), model_output)
+        kept = self._state.without_harmful_edits(
+            self._with_prefix(sample), self._with_prefix(output.prev_sample), model_output
+        )
         output.prev_sample = sample.new_tensor(kept[:, -sample.shape[1] :])
         return output
 
@@ -97,6 +108,9 @@ class DiffusionGemmaCall:
 
 
 def _swapped(logits: torch.Tensor, old: torch.Tensor, new: torch.Tensor) -> torch.Tensor:
-    """Self-conditioning and early stopping read the logits, so a token that we replaced trades places there too."""
+    """Logits (batch, canvas, vocabulary) in which the tokens `old` and `new` (batch, canvas) have traded places.
+
+    Self-conditioning and early stopping read the logits, so they must agree with a token that we replaced.
+    """
     both = torch.stack([old, new], dim=-1)
     return logits.scatter(-1, both, logits.gather(-1, both).flip(-1))

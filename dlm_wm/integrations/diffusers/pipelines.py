@@ -1,15 +1,15 @@
-"""diffusers pipelines: each call runs their own loop, on a shadow with a marking scheduler."""
+"""diffusers pipelines: each call runs their own loop, on a shallow copy with a marking scheduler."""
 
 import functools
 from typing import Any, Self
 
 from dlm_wm.errors import WatermarkError
+from dlm_wm.inference.shallow_copies import shallow_copy
 from dlm_wm.integrations.diffusers import diffusion_gemma
 from dlm_wm.integrations.diffusers.llada2 import LLaDA2Call
-from dlm_wm.integrations.handles import unmarked
 from dlm_wm.integrations.reminder import Reminder
 from dlm_wm.integrations.request import EmbedRequest
-from dlm_wm.integrations.shallow_copies import shallow_copy
+from dlm_wm.integrations.wrapped_model import unmarked
 from dlm_wm.loading import failures
 from dlm_wm.loading.profiles import Profile
 
@@ -21,23 +21,23 @@ def is_pipeline(target: Any) -> bool:
     return any(kind.__name__ == "DiffusionPipeline" for kind in type(target).__mro__)
 
 
-def marked_pipeline(pipeline: Any, order: EmbedRequest, profile: Profile) -> Any:
+def marked_pipeline(pipeline: Any, request: EmbedRequest, profile: Profile) -> Any:
     """An instance of a subclass, so that `.to()` and the like hand back a pipeline that still marks."""
     if _call_for(pipeline) is diffusion_gemma.DiffusionGemmaCall:
-        order.marking.require_no_policy(diffusion_gemma.NO_POLICY)
+        request.config.require_no_policy(diffusion_gemma.NO_POLICY)
     processor = getattr(pipeline, "processor", pipeline)
     tokenizer = getattr(processor, "tokenizer", processor)
     if tokenizer is not None:
-        order.fingerprint.vocabulary.check_same(tokenizer)
+        request.fingerprint.vocabulary.check_same(tokenizer)
     return shallow_copy(
-        pipeline, _class_for(_unmarked_class(pipeline)), _order=order, _profile=profile, _reminder=Reminder()
+        pipeline, _class_for(_unmarked_class(pipeline)), _request=request, _profile=profile, _reminder=Reminder()
     )
 
 
-def run_pipeline(pipeline: Any, order: EmbedRequest, profile: Profile, /, *args: Any, **kwargs: Any) -> Any:
+def run_pipeline(pipeline: Any, request: EmbedRequest, profile: Profile, /, *args: Any, **kwargs: Any) -> Any:
     """One marked call, which is not read back."""
     call, plain = _call_for(pipeline), shallow_copy(pipeline, _unmarked_class(pipeline), model=unmarked(pipeline.model))
-    state = call(order, plain, profile)
+    state = call(request, plain, profile)
     with failures.running(_GEMMA_PIPELINE if call is diffusion_gemma.DiffusionGemmaCall else profile):
         return shallow_copy(plain, model=state.model, scheduler=state.scheduler)(*args, **kwargs)
 
@@ -54,7 +54,9 @@ def _unmarked_class(pipeline: Any) -> Any:
 
 
 class _Marked:
-    _order: EmbedRequest
+    """Mixed into the pipeline's own class."""
+
+    _request: EmbedRequest
     _profile: Profile
     _reminder: Reminder
 
@@ -66,7 +68,11 @@ class _Marked:
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
         self._reminder.dismiss()  # the copy has its own
-        return marked_pipeline, (shallow_copy(self, _unmarked_class(self), _reminder=None), self._order, self._profile)
+        return marked_pipeline, (
+            shallow_copy(self, _unmarked_class(self), _reminder=None),
+            self._request,
+            self._profile,
+        )
 
 
 @functools.cache
@@ -74,9 +80,9 @@ def _class_for(kind: Any) -> type:
     @functools.wraps(kind.__call__)
     def call(self: Any, /, *args: Any, **kwargs: Any) -> Any:
         self._reminder.dismiss()
-        output = run_pipeline(self, self._order, self._profile, *args, **kwargs)
+        output = run_pipeline(self, self._request, self._profile, *args, **kwargs)
         sequences, texts = output if isinstance(output, tuple) else (output.sequences, output.texts)
-        self._order.check(texts or sequences.tolist(), output=output)
+        self._request.check(texts or sequences.tolist(), output=output)
         return output
 
     return type(kind.__name__, (_Marked, kind), {"__call__": call, "unmarked_class": kind})

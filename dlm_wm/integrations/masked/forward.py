@@ -13,20 +13,25 @@ import torch
 
 from dlm_wm.embed.logits import logits_of
 from dlm_wm.errors import WatermarkError
-from dlm_wm.integrations.handles import BYPASSED, UNUSED, innermost
-from dlm_wm.integrations.masked.tracker import LoopConfig, LoopTracker, tokens_in
-from dlm_wm.integrations.masked.windows import Window, window_of
+from dlm_wm.integrations.masked.model_input import ModelInput, read_input
+from dlm_wm.integrations.masked.tracker import LoopConfig, LoopTracker
+from dlm_wm.integrations.outputs import tokens_in
 from dlm_wm.integrations.reminder import Reminder
 from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.wrapped_model import BYPASSED, UNUSED, innermost
 
 
-class ForwardMarker:
-    """`stated` names the habits that the caller gave. The others follow the arguments of a loop that is a method."""
+class ForwardInterceptor:
+    """Biases each forward pass of a masked model.
+
+    `stated` names the fields of `loop_config` that the caller gave. The others are read from the arguments of a loop
+    that is a method of the model.
+    """
 
     reminder: Reminder
 
-    def __init__(self, model: Any, order: EmbedRequest, loop_config: LoopConfig, stated: frozenset[str]) -> None:
-        self.order, self._loop_config, self._stated = order, loop_config, stated
+    def __init__(self, model: Any, request: EmbedRequest, loop_config: LoopConfig, stated: frozenset[str]) -> None:
+        self.request, self._loop_config, self._stated = request, loop_config, stated
         core = innermost(model)
         self._names = list(_parameters(core.forward if isinstance(core, torch.nn.Module) else core))
         self._trackers: dict[int, LoopTracker] = {}  # by thread
@@ -34,96 +39,97 @@ class ForwardMarker:
         weakref.finalize(self, _release, self._trackers)
 
     def arguments(self) -> tuple[Any, ...]:
-        return self.order, self._loop_config, self._stated
+        return self.request, self._loop_config, self._stated
 
     def forward(self, model: Any, outermost: bool, /, *args: Any, **kwargs: Any) -> Any:
-        window = self._before(outermost, args, kwargs)
+        shown = self._before(outermost, args, kwargs)
         output = model(*args, **kwargs)
-        if window is not None:
-            self._after(outermost, window, output)
+        if shown is not None:
+            self._after(outermost, shown, output)
         return output
 
-    def run(self, handle: Any, name: str, loop: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    def run(self, wrapper: Any, name: str, loop: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         self.reminder.dismiss()
         tracker = self._tracker()
         calls, biased, loop_config = tracker.calls, self._biased(), tracker.loop_config
-        tracker.loop_config = self._habits_in(handle, loop, args, kwargs, loop_config)
+        tracker.loop_config = self._config_from_arguments(wrapper, loop, args, kwargs, loop_config)
         nested, tracker.in_method = tracker.in_method, True
-        tracker.awaited += 1
+        tracker.open_scopes += 1
         try:
             output = loop(*args, **kwargs)
             if nested or (tracker.calls == calls + 1 and _has(tokens_in(output), tracker.loop_config.mask_id)):
-                return output  # a part of a loop
+                return output  # the method ran one step, or is part of a larger loop
             if self._biased() > biased:
-                tracker.settle(output)
+                tracker.finish_text(output)
             elif tracker.calls > calls:
-                tracker.tell_of_masks(output)
-            elif not any(isinstance(each, torch.Tensor) and each.is_floating_point() for each in args):  # no logits
-                self.order.warn_or_raise(BYPASSED.format(name), output)
+                tracker.warn_of_no_masks(output)
+            elif not any(isinstance(each, torch.Tensor) and each.is_floating_point() for each in args):
+                # (A method that is given floats, such as sample_tokens(logits), is a helper and no loop.)
+                self.request.warn_or_raise(BYPASSED.format(name), output)
             return output
         except BaseException:
             tracker.forget()
             raise
         finally:
-            tracker.awaited, tracker.loop_config, tracker.in_method = tracker.awaited - 1, loop_config, nested
+            tracker.open_scopes, tracker.loop_config, tracker.in_method = tracker.open_scopes - 1, loop_config, nested
 
     def begin(self) -> None:
-        self._tracker().awaited += 1
+        self._tracker().open_scopes += 1
         self._biased_before.setdefault(threading.get_ident(), []).append(self._biased())
 
     def end(self, failed: bool) -> None:
         tracker = self._tracker()
-        tracker.awaited -= 1
+        tracker.open_scopes -= 1
         ran = self._biased() > self._biased_before[threading.get_ident()].pop()
         if failed:
             tracker.forget()
         elif ran:
-            tracker.settle()
+            tracker.finish_text()
         elif tracker.calls:
-            tracker.tell_of_masks()
+            tracker.warn_of_no_masks()
         else:
-            self.order.warn_or_raise(UNUSED)
+            self.request.warn_or_raise(UNUSED)
 
     @torch.compiler.disable
-    def _before(self, outermost: bool, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Window | None:
+    def _before(self, outermost: bool, args: tuple[Any, ...], kwargs: dict[str, Any]) -> ModelInput | None:
         self.reminder.dismiss()
         try:
-            return window_of(args[0] if args else None, dict(zip(self._names, args, strict=False)) | kwargs)
+            return read_input(args[0] if args else None, dict(zip(self._names, args, strict=False)) | kwargs)
         except WatermarkError:
             if outermost:
                 raise
             return None
 
     @torch.compiler.disable
-    def _after(self, outermost: bool, window: Window, output: Any) -> None:
-        """A model inside the wrapped one may be only its backbone, whose output is none of our business."""
+    def _after(self, outermost: bool, shown: ModelInput, output: Any) -> None:
+        """A model inside the wrapped one may be only its backbone, whose output is no logits and is left alone."""
         logits = None
         with suppress(KeyError, StopIteration, TypeError):
             logits = logits_of(output)
-        fits = logits is not None and logits.ndim == 3 and logits.shape[:2] == window.ids.shape
+        fits = logits is not None and logits.ndim == 3 and logits.shape[:2] == shown.ids.shape
         if logits is None or not fits:
             if outermost:
                 given = "no logits" if logits is None else f"logits of shape {tuple(logits.shape)}"
                 raise WatermarkError(
-                    f"The model gave {given} for input of shape {window.ids.shape}, not one row for each position. "
+                    f"The model gave {given} for input of shape {shown.ids.shape}, not one row for each position. "
                     "Wrap the model with its output head, or use wm.hook in this loop."
                 )
-        elif outermost or 2 * logits.shape[2] > self.order.fingerprint.vocabulary.size:
+        elif outermost or 2 * logits.shape[2] > self.request.fingerprint.vocabulary.size:
             with torch.inference_mode(logits.is_inference()), torch.no_grad():
-                self._tracker().see(window, logits)
+                self._tracker().bias_call(shown, logits)
 
     def _tracker(self) -> LoopTracker:
         thread = threading.get_ident()
         if thread not in self._trackers:
-            self._trackers[thread] = LoopTracker(self.order, self._loop_config)
+            self._trackers[thread] = LoopTracker(self.request, self._loop_config)
         return self._trackers[thread]
 
     def _biased(self) -> int:
         return sum(tracker.biased for tracker in list(self._trackers.values()))
 
-    def _habits_in(
+    def _config_from_arguments(
         self,
-        handle: Any,
+        wrapper: Any,
         loop: Callable[..., Any],
         args: tuple[Any, ...],
         kwargs: dict[str, Any],
@@ -133,7 +139,7 @@ class ForwardMarker:
         named = {name: each.default for name, each in parameters.items()} | dict(zip(parameters, args, strict=False))
         named |= kwargs
         if "generation_config" in named:  # Dream's
-            config = named["generation_config"] or getattr(handle, "generation_config", None)
+            config = named["generation_config"] or getattr(wrapper, "generation_config", None)
             named = {"temperature": getattr(config, "temperature", None)} | named
         found = {
             "temperature": named.get("temperature"),

@@ -10,7 +10,7 @@ from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError, check_number
 from dlm_wm.scheme.fingerprint import Fingerprint
 
-_CREDIT = 8  # tokens whose share of the budget may be spent before they are written
+_BUDGET_ADVANCE = 8  # the policy may spend this many tokens' budget before they are written
 
 
 class Hook:
@@ -34,6 +34,7 @@ class Hook:
         self.reset()
 
     def reset(self, rows: int | None = None) -> None:
+        """Forget the batch. `rows` is the size of the next one."""
         self._state = DenoisingState(
             self._fingerprint, self._identities, self.config, self.mask_id, rows or len(self._identities)
         )
@@ -66,7 +67,7 @@ class Hook:
         return biased
 
     def masks(self, canvas: torch.Tensor, attention_mask: torch.Tensor | None = None) -> torch.Tensor:
-        """Show the hook a canvas. Returns the positions that `bias_rows` then biases."""
+        """Show the hook a canvas (batch, length). Returns its masks, which `bias_rows` then biases."""
         ids = _array(canvas)
         self._follow(ids if attention_mask is None else np.where(_array(attention_mask), ids, PADDING))
         return torch.as_tensor(self._canvas == self.mask_id, device=canvas.device)
@@ -107,7 +108,7 @@ class Hook:
         hidden = self._canvas == PADDING if self._canvas.shape == ids.shape else np.zeros(ids.shape, bool)
         self._follow(np.where(hidden, PADDING, ids))
         state, written = self._state, self._state.track(self._canvas)
-        earned = np.minimum((written & (ids != self.mask_id)).sum(axis=1) + _CREDIT, written.sum(axis=1))
+        earned = np.minimum((written & (ids != self.mask_id)).sum(axis=1) + _BUDGET_ADVANCE, written.sum(axis=1))
         spent = state.refusals + state.revocations + 1 > self.config.budget * earned
         wanted, logits, self._logits = np.where(hidden, PADDING, offered), self._logits, None
         if logits is not None and logits.shape[:2] == ids.shape:

@@ -9,43 +9,44 @@ import torch
 from transformers import LogitNormalization, LogitsProcessorList
 
 from dlm_wm.errors import WatermarkError
-from dlm_wm.integrations.handles import BYPASSED, UNUSED, bind_to_unwrapped, innermost, unmarked
-from dlm_wm.integrations.masked.tracker import tokens_in
-from dlm_wm.integrations.masked.transcript import until_end
+from dlm_wm.integrations.outputs import tokens_in, until_end
 from dlm_wm.integrations.reminder import Reminder
 from dlm_wm.integrations.request import EmbedRequest
 from dlm_wm.integrations.transformers.processors import NO_POLICY, LastProcessor, MarkingProcessor
+from dlm_wm.integrations.wrapped_model import BYPASSED, UNUSED, bind_to_unwrapped, innermost, unmarked
 from dlm_wm.loading.families import as_ids
 from dlm_wm.loading.profiles import Sampling
 
 _COMPILING = ("get_compiled_call", "_compile_functions")  # they keep what they compile, so the original should run them
 
 
-class GenerateMarker:
+class GenerateInterceptor:
+    """Adds our logits processor to each call of `generate`, and reads the output back."""
+
     reminder: Reminder
 
-    def __init__(self, model: Any, order: EmbedRequest) -> None:
-        order.marking.require_no_policy(NO_POLICY)
+    def __init__(self, model: Any, request: EmbedRequest) -> None:
+        request.config.require_no_policy(NO_POLICY)
         if not hasattr(model, "generate"):
             raise WatermarkError("The key is for an autoregressive model, but this one has no generate method.")
-        self.order, self._told = order, False
+        self.request, self._warned = request, False
         self._runs, self._local = 0, threading.local()
 
     def arguments(self) -> tuple[Any, ...]:
-        return (self.order,)
+        return (self.request,)
 
     def forward(self, model: Any, outermost: bool, /, *args: Any, **kwargs: Any) -> Any:
-        self._tell_of_forward()
+        self._warn_of_forward()
         return model(*args, **kwargs)
 
-    def run(self, handle: Any, name: str, loop: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    def run(self, wrapper: Any, name: str, loop: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         self.reminder.dismiss()
-        if name == "generate" and innermost(handle) is handle:
-            return self._generate(handle, loop, args, kwargs)
+        if name == "generate" and innermost(wrapper) is wrapper:
+            return self._generate(wrapper, loop, args, kwargs)
         self._local.generated = False
         output = loop(*args, **kwargs)  # such as PEFT's, which calls the generate of the model inside
         if not self._local.generated:
-            self.order.warn_or_raise(BYPASSED.format(name), output)
+            self.request.warn_or_raise(BYPASSED.format(name), output)
         return output
 
     def begin(self) -> None:
@@ -53,32 +54,32 @@ class GenerateMarker:
 
     def end(self, failed: bool) -> None:
         if not failed and self._local.runs == self._runs:
-            self.order.warn_or_raise(UNUSED)
+            self.request.warn_or_raise(UNUSED)
 
     @torch.compiler.disable
-    def _tell_of_forward(self) -> None:
+    def _warn_of_forward(self) -> None:
         self.reminder.dismiss()
-        if self.order.strict or not self._told:
-            self._told = True
-            self.order.warn_or_raise(
+        if self.request.strict or not self._warned:
+            self._warned = True
+            self.request.warn_or_raise(
                 "This model was taken to be autoregressive, or DiffusionGemma, so only its generate method marks. In a "
                 "loop of your own use logits_processor, or pass mask_id to wrap if the model is a masked one."
             )
 
-    def _generate(self, handle: Any, loop: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        self._runs, self._local.generated, model = self._runs + 1, True, handle.unmarked_model
+    def _generate(self, wrapper: Any, loop: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        self._runs, self._local.generated, model = self._runs + 1, True, wrapper.unmarked_model
         _refuse_what_cannot_be_marked(kwargs)
         if "assistant_model" in kwargs:  # its drafts pass through this call's processors
             kwargs["assistant_model"] = unmarked(kwargs["assistant_model"])
         attributes = {name: getattr(model, name) for name in ("generate", *_COMPILING) if hasattr(model, name)}
         ours: list[MarkingProcessor] = []
-        configs = [getattr(handle, "generation_config", None), kwargs.get("generation_config")]
+        configs = [getattr(wrapper, "generation_config", None), kwargs.get("generation_config")]
 
         def processors(generation_config: Any, *args: Any, **kwargs: Any) -> LogitsProcessorList:
             """Ours goes last, and so acts on what all of the caller's settings, and the defaults, leave."""
             made = model._get_logits_processor(generation_config, *args, **kwargs)
             temperature = (generation_config.temperature or 1.0) if generation_config.do_sample else 0.0
-            ours.append(LastProcessor(self.order, Sampling(top_k=0, temperature=temperature)))
+            ours.append(LastProcessor(self.request, Sampling(top_k=0, temperature=temperature)))
             configs.append(generation_config)
             made.insert(len(made) - bool(made and isinstance(made[-1], LogitNormalization)), ours[-1])
             return made
@@ -87,9 +88,9 @@ class GenerateMarker:
             attributes["_get_logits_processor"] = processors
         elif _takes(loop, "logits_processor"):  # in a new list, since DiffusionGemma appends to the one that it gets
             temperature = kwargs.get("temperature", 1.0) if kwargs.get("do_sample") else 0.0
-            ours.append(MarkingProcessor(self.order, Sampling(top_k=0, temperature=temperature)))
+            ours.append(MarkingProcessor(self.request, Sampling(top_k=0, temperature=temperature)))
             kwargs["logits_processor"] = LogitsProcessorList([*(kwargs.get("logits_processor") or ()), *ours])
-        output = bind_to_unwrapped(handle, loop, **attributes)(*args, **kwargs)
+        output = bind_to_unwrapped(wrapper, loop, **attributes)(*args, **kwargs)
         ends = [kwargs.get("eos_token_id"), *(getattr(config, "eos_token_id", None) for config in configs[::-1])]
         self._check(ours[0].begun if ours else None, output, next(filter(None, map(as_ids, ends)), ()))
         return output
@@ -97,15 +98,15 @@ class GenerateMarker:
     def _check(self, begun: tuple[int, list[int]] | None, output: Any, end_ids: tuple[int, ...]) -> None:
         tokens = tokens_in(output)
         if begun is None:
-            self.order.warn_or_raise(BYPASSED.format("generate"), output)
+            self.request.warn_or_raise(BYPASSED.format("generate"), output)
         elif tokens is None:
-            self.order.warn_or_raise(
+            self.request.warn_or_raise(
                 f"generate returned {type(output).__name__}, which cannot be read back. Use wm.verify.", output
             )
         else:
             start, identities = begun  # of the beams, of which each prompt returns some
             returned = [identities[row * len(identities) // len(tokens)] for row in range(len(tokens))]
-            self.order.check([until_end(row, end_ids) for row in tokens[:, start:].tolist()], returned, output)
+            self.request.check([until_end(row, end_ids) for row in tokens[:, start:].tolist()], returned, output)
 
 
 def _refuse_what_cannot_be_marked(kwargs: dict[str, Any]) -> None:

@@ -23,42 +23,42 @@ NO_POLICY = "transformers' generate has no masks to put back"
 class MarkingProcessor(LogitsProcessor):
     """transformers runs it before temperature, top-k, top-p and min-p, so it has to be told them."""
 
-    def __init__(self, order: EmbedRequest, sampling: Sampling, min_p: float | None = None) -> None:
-        order.marking.require_no_policy(NO_POLICY)
+    def __init__(self, request: EmbedRequest, sampling: Sampling, min_p: float | None = None) -> None:
+        request.config.require_no_policy(NO_POLICY)
         check_number("min_p", min_p or 0, 0, 1)
-        self._order, self._sampling, self._min_p = order, sampling, min_p
+        self._request, self._sampling, self._min_p = request, sampling, min_p
         self._local = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._order, self._sampling, self._min_p)
+        return type(self), (self._request, self._sampling, self._min_p)
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         ids, sampling = input_ids.cpu().numpy(), self._sampling
         length = scores.shape[1] if scores.ndim == 3 else 1
-        run, canvas = self._run_for(ids, length), np.pad(ids, ((0, 0), (0, length)), constant_values=NO_MASK)
-        if self._order.marking.off:
+        state, canvas = self._state_for(ids, length), np.pad(ids, ((0, 0), (0, length)), constant_values=NO_MASK)
+        if self._request.config.off:
             return scores
         if scores.ndim == 3:  # DiffusionGemma commits nothing: its text is the argmax of its last step's logits
-            return bias_for_joint_argmax(run, canvas, canvas == NO_MASK, scores.flatten(0, 1)).view_as(scores)
+            return bias_for_joint_argmax(state, canvas, canvas == NO_MASK, scores.flatten(0, 1)).view_as(scores)
         scores = truncate(scores, sampling.temperature, sampling.top_k, sampling.top_p)
         if self._min_p:
             least = scores.amax(-1, keepdim=True) + (sampling.temperature or 1) * math.log(self._min_p)
             scores = scores.masked_fill(scores < least, -torch.inf)
-        run.threshold = 1.0  # one token a step, whatever its confidence
-        return run.bias(canvas, canvas == NO_MASK, scores, sampling.temperature)
+        state.threshold = 1.0  # one token a step, whatever its confidence
+        return state.bias(canvas, canvas == NO_MASK, scores, sampling.temperature)
 
     @property
     def begun(self) -> tuple[int, list[int]] | None:
         """The length of this thread's prompts, and each row's identity, once it has been called."""
         local = self._local
-        return (local.prompts.shape[1], local.run.identities) if hasattr(local, "run") else None
+        return (local.prompts.shape[1], local.state.identities) if hasattr(local, "state") else None
 
-    def _run_for(self, ids: np.ndarray, length: int) -> DenoisingState:
+    def _state_for(self, ids: np.ndarray, length: int) -> DenoisingState:
         local = self._local
-        if not (hasattr(local, "run") and self._goes_on(ids, length)):
-            local.run, local.prompts = self._order.run(NO_MASK, len(ids), self._for_each_row(ids)), ids.copy()
+        if not (hasattr(local, "state") and self._goes_on(ids, length)):
+            local.state, local.prompts = self._request.new_state(NO_MASK, len(ids), self._for_each_row(ids)), ids.copy()
         local.last = ids.copy()
-        return local.run
+        return local.state
 
     def _goes_on(self, ids: np.ndarray, length: int) -> bool:
         """A text grows by a step, stays (a canvas being denoised), or goes back (a draft being checked)."""
@@ -70,7 +70,7 @@ class MarkingProcessor(LogitsProcessor):
 
     def _for_each_row(self, prompts: np.ndarray) -> list[int]:
         """Beams, and several sequences for one prompt, are copies of a row. Other rows never share by accident."""
-        identities = self._order.identities
+        identities = self._request.identities
         copies, rest = divmod(len(prompts), len(identities))
         if not rest and (prompts == np.repeat(prompts[::copies], copies, axis=0)).all():
             return [identity for identity in identities for _ in range(copies)]
@@ -82,7 +82,7 @@ class LastProcessor(MarkingProcessor):
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         temperature = self._sampling.temperature
-        if temperature in (0, 1) or self._order.marking.off:
+        if temperature in (0, 1) or self._request.config.off:
             return super().__call__(input_ids, scores)
         return super().__call__(input_ids, scores * temperature) / temperature
 

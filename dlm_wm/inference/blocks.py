@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from einops import rearrange
 
-from dlm_wm.integrations.shallow_copies import intercept
+from dlm_wm.inference.shallow_copies import intercept
 
 
 def with_block_mask(model: Any, block_length: Callable[[], int], additive: bool) -> Any:
@@ -17,7 +18,7 @@ def with_block_mask(model: Any, block_length: Callable[[], int], additive: bool)
     def forward(ids: torch.Tensor, attention_mask: torch.Tensor, **kwargs: Any) -> Any:
         places = torch.arange(ids.shape[1], device=ids.device)
         blocks = places // block_length()
-        seen = (blocks[:, None] >= blocks) & attention_mask.bool()[:, None, None, :]
+        seen = (blocks[:, None] >= blocks) & rearrange(attention_mask.bool(), "batch key -> batch 1 1 key")
         seen |= places[:, None] == places  # or a block of padding would see nothing, and give NaN
         if additive:
             dtype = getattr(model, "dtype", torch.float32)

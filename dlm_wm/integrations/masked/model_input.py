@@ -11,23 +11,25 @@ from dlm_wm.errors import WatermarkError
 
 
 @dataclass(frozen=True)
-class Window:
+class ModelInput:
+    """The part of a batch's texts that one forward call is given."""
+
     source: torch.Tensor  # the loop's own tensor, which it may go on to fill in place
     ids: np.ndarray  # (batch, length), with PADDING where the attention mask is 0
-    start: int
+    start: int  # the column of the whole text at which `ids` begin
     cached: bool  # the call uses a key-value cache, so a prompt may come with no masks
-    whole: int  # the length of the tensors that the arguments were cut from
+    total_length: int  # the length of the tensors that the arguments were cut from
 
     @property
     def stop(self) -> int:
         return self.start + self.ids.shape[1]
 
-    def first_half(self) -> "Window":
+    def first_half(self) -> "ModelInput":
         half = len(self.ids) // 2
         return replace(self, source=self.source[:half], ids=self.ids[:half])
 
 
-def window_of(first: Any, named: dict[str, Any]) -> Window:
+def read_input(first: Any, named: dict[str, Any]) -> ModelInput:
     """From a call's first argument, and all its arguments by name. Read it before the call, which extends the cache."""
     source = next((each for each in (first, named.get("input_ids"), named.get("x")) if each is not None), None)
     if not isinstance(source, torch.Tensor) or source.ndim != 2 or source.is_floating_point():
@@ -40,10 +42,11 @@ def window_of(first: Any, named: dict[str, Any]) -> Window:
         own = attention if attention.shape[1] == length else attention[:, start : start + length]
         ids = np.where(own.bool().cpu().numpy(), ids, PADDING) if own.shape[1] == length else ids
     lengths = [_whole_length(each) for each in (source, named.get("position_ids")) if isinstance(each, torch.Tensor)]
-    return Window(source, ids, start, cache is not None or bool(named.get("use_cache")), max(lengths))
+    return ModelInput(source, ids, start, cache is not None or bool(named.get("use_cache")), max(lengths))
 
 
 def _start(cache: Any, named: dict[str, Any], length: int) -> int:
+    """Where in the text a call's tokens begin. Each cached loop has its own way to say so."""
     replaced, places, positions = (named.get(name) for name in ("replace_position", "cache_position", "position_ids"))
     if isinstance(replaced, torch.Tensor):  # Fast-dLLM's dual cache holds the whole canvas, and this marks the block
         return int(replaced.nonzero()[:, -1].min())

@@ -1,4 +1,4 @@
-"""What `wrap` returns for a model: a shadow of it, and of each model inside it, whose calls go through a Marker."""
+"""What `wrap` returns for a model: a shallow copy whose calls go through an Interceptor."""
 
 import functools
 import inspect
@@ -10,8 +10,8 @@ from typing import Any, Protocol, Self
 import torch
 
 from dlm_wm.errors import WatermarkError
+from dlm_wm.inference.shallow_copies import Forwarder, forward_attributes, rebound, shallow_copy
 from dlm_wm.integrations.reminder import Reminder
-from dlm_wm.integrations.shallow_copies import Proxy, calling, rebound, shallow_copy
 
 # generate, diffusion_generate and batch_sample, but not can_generate or create_masks_for_generate.
 _LOOP = re.compile(r"(?!_|can_)(\w+_)?(?<!for_)(generate|sample)")
@@ -23,87 +23,94 @@ BYPASSED = (
 UNUSED = "The bias never ran, so this output carries no mark. Call what wrap returned: the original stays unmarked."
 
 
-class Marker(Protocol):
+class Interceptor(Protocol):
+    """Marks the calls to one wrapped model, and to each model inside it."""
+
     reminder: Reminder  # dismissed by each use
 
     def forward(self, model: Any, outermost: bool, /, *args: Any, **kwargs: Any) -> Any:
         """One call of an original model."""
 
-    def run(self, handle: Any, name: str, loop: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    def run(self, wrapper: Any, name: str, loop: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """One call of a method that writes whole texts."""
 
     def begin(self) -> None:
         """The start of a `with` block."""
 
     def end(self, failed: bool) -> None:
-        """Its end."""
+        """The end of a `with` block."""
 
     def arguments(self) -> tuple[Any, ...]:
-        """Those of its constructor, after the model."""
+        """Its constructor's arguments after the model, for pickling."""
 
 
-class Handle:
-    """Mixed into the model's own class. Methods live here, not in the instance, so that a handle is no reference cycle:
-    it goes as soon as its caller drops it, and its last text is then read back."""
+class WrappedModel:
+    """Mixed into the model's own class.
+
+    Methods live in the class, so that a wrapper is no reference cycle. It is then freed as soon as its caller drops it,
+    which is when its last text is read back.
+    """
 
     unmarked_model: Any
-    _marker: Marker
+    _interceptor: Interceptor
 
     def __enter__(self) -> Self:
-        self._marker.reminder.dismiss()
-        self._marker.begin()
+        self._interceptor.reminder.dismiss()
+        self._interceptor.begin()
         return self
 
     def __exit__(self, kind: type | None, *_: object) -> None:
-        self._marker.end(failed=kind is not None)
+        self._interceptor.end(failed=kind is not None)
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
-        self._marker.reminder.dismiss()  # the copy has its own
-        return wrapped, (self.unmarked_model, type(self._marker), *self._marker.arguments())
+        self._interceptor.reminder.dismiss()  # the copy has its own
+        return wrapped, (self.unmarked_model, type(self._interceptor), *self._interceptor.arguments())
 
 
-def wrapped(model: Any, kind: Callable[..., Marker], *arguments: Any) -> Any:
-    marker = kind(model, *arguments)
-    handle = handle_on(model, marker)
-    marker.reminder = Reminder()
-    return handle
+def wrapped(model: Any, kind: Callable[..., Interceptor], *arguments: Any) -> Any:
+    """The model's wrapper, with the interceptor `kind(model, *arguments)`."""
+    interceptor = kind(model, *arguments)
+    wrapper = _wrapper_of(model, interceptor)
+    interceptor.reminder = Reminder()
+    return wrapper
 
 
-def handle_on(model: Any, marker: Marker, outermost: bool = True) -> Any:
-    if isinstance(model, Handle):
+def _wrapper_of(model: Any, interceptor: Interceptor, outermost: bool = True) -> Any:
+    if isinstance(model, WrappedModel):
         raise WatermarkError("A model inside this one is wrapped already, and two marks spoil both. Wrap only one.")
-    forward = functools.partial(marker.forward, model, outermost)
-    ours = calling(model, forward) | {"unmarked_model": model, "_marker": marker}
+    forward = functools.partial(interceptor.forward, model, outermost)
+    ours = forward_attributes(model, forward) | {"unmarked_model": model, "_interceptor": interceptor}
     kind: Any = type(model)
     if isinstance(model, torch.nn.Module):
         if name := _inner_name(model):
-            ours["_modules"] = model._modules | {name: handle_on(model._modules[name], marker, outermost=False)}
-        handle = shallow_copy(model, _class_for(kind), **ours)
-        attached = list(vars(handle))
+            ours["_modules"] = model._modules | {name: _wrapper_of(model._modules[name], interceptor, outermost=False)}
+        wrapper = shallow_copy(model, _class_for(kind), **ours)
+        attached = list(vars(wrapper))
     else:
-        handle, attached = _ProxyHandle(model, forward), dir(model)
-        vars(handle).update(ours)
+        wrapper, attached = _WrappedCallable(model, forward), dir(model)
+        vars(wrapper).update(ours)
     for name in _loops(model, attached):
-        loop = getattr(handle, name)
-        vars(handle)[name] = functools.update_wrapper(functools.partial(marker.run, handle, name, loop), loop)
-    return handle
+        loop = getattr(wrapper, name)
+        vars(wrapper)[name] = functools.update_wrapper(functools.partial(interceptor.run, wrapper, name, loop), loop)
+    return wrapper
 
 
 def unmarked(model: Any) -> Any:
-    """The model behind a handle: two marks on one text would spoil both."""
+    """The model behind a wrapper: two marks on one text would spoil both."""
     return getattr(model, "unmarked_model", model)
 
 
 def innermost(model: Any) -> Any:
+    """The model itself, from inside whatever holds it: PEFT, torch.compile, DDP or a module of the user's."""
     while isinstance(model, torch.nn.Module) and (name := _inner_name(model)):
         model = model._modules[name]
     return model
 
 
-def bind_to_unwrapped(handle: Any, loop: Callable[..., Any], **attributes: Any) -> Callable[..., Any]:
-    """A handle's loop, on a copy whose forward pass is the original's, and which has `attributes` for this one call."""
-    model = handle.unmarked_model
-    return rebound(loop, handle, shallow_copy(handle, **calling(model, model), **attributes))
+def bind_to_unwrapped(wrapper: Any, loop: Callable[..., Any], **attributes: Any) -> Callable[..., Any]:
+    """A wrapper's loop, on a copy that has the original's forward pass and, for this one call, `attributes`."""
+    model = wrapper.unmarked_model
+    return rebound(loop, wrapper, shallow_copy(wrapper, **forward_attributes(model, model), **attributes))
 
 
 def _inner_name(model: torch.nn.Module) -> str | None:
@@ -125,16 +132,16 @@ def _loops(owner: Any, names: Iterable[str]) -> list[str]:
     return [name for name, each in methods.items() if callable(each) and not inspect.isgeneratorfunction(each)]
 
 
-class _ProxyHandle(Handle, Proxy):
-    pass
+class _WrappedCallable(WrappedModel, Forwarder):
+    """The wrapper of a model that is no torch module."""
 
 
 @functools.cache
 def _class_for(kind: Any) -> type:
-    def through_marker(name: str) -> Callable[..., Any]:
+    def through_interceptor(name: str) -> Callable[..., Any]:
         @functools.wraps(getattr(kind, name))
         def method(self: Any, /, *args: Any, **kwargs: Any) -> Any:
-            return self._marker.run(self, name, MethodType(getattr(kind, name), self), *args, **kwargs)
+            return self._interceptor.run(self, name, MethodType(getattr(kind, name), self), *args, **kwargs)
 
         return method
 
@@ -144,4 +151,4 @@ def _class_for(kind: Any) -> type:
 
     loops = [name for name in _loops(kind, dir(kind)) if inspect.isfunction(inspect.getattr_static(kind, name))]
     names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__, "train": train}
-    return type(kind.__name__, (Handle, kind), names | {name: through_marker(name) for name in loops})
+    return type(kind.__name__, (WrappedModel, kind), names | {name: through_interceptor(name) for name in loops})

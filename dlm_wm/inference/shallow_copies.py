@@ -1,4 +1,4 @@
-"""Second handles on a model or pipeline: they share its weights, and leave the original as it was."""
+"""Shallow copies of a model or pipeline: they share its weights, and leave the original as it was."""
 
 import functools
 from collections import OrderedDict
@@ -30,7 +30,7 @@ def rebound(value: Any, original: Any, copy: Any) -> Any:
 
         @functools.wraps(value)
         def method(*args: Any, **kwargs: Any) -> Any:
-            """A decorated method stays the original's. But `to` on a dispatched model must not hand that back."""
+            """accelerate wraps `to` in a function bound to the original. It must return the copy all the same."""
             result = value(*args, **kwargs)
             return copy if result is original else result
 
@@ -38,8 +38,8 @@ def rebound(value: Any, original: Any, copy: Any) -> Any:
     return value
 
 
-def calling(model: Any, forward: Callable[..., Any]) -> dict[str, Any]:
-    """The attributes with which a shadow of `model` calls `forward`, and nothing else, when it is called."""
+def forward_attributes(model: Any, forward: Callable[..., Any]) -> dict[str, Any]:
+    """The attributes with which a shallow copy of `model` calls `forward`, and nothing else, when it is called."""
     if not isinstance(model, torch.nn.Module):
         return {"forward": forward}
     # transformers reads the signature of forward. The original runs its own hooks and compiled code when it is called.
@@ -51,8 +51,8 @@ def calling(model: Any, forward: Callable[..., Any]) -> dict[str, Any]:
 def intercept(model: Any, forward: Callable[..., Any]) -> Any:
     """The model, but calling it calls `forward`."""
     if isinstance(model, torch.nn.Module):
-        return shallow_copy(model, **calling(model, forward))
-    return Proxy(model, forward)
+        return shallow_copy(model, **forward_attributes(model, forward))
+    return Forwarder(model, forward)
 
 
 def watch(model: Any, see: Callable[..., None]) -> Any:
@@ -65,7 +65,7 @@ def watch(model: Any, see: Callable[..., None]) -> Any:
     return intercept(model, forward)
 
 
-class Proxy:
+class Forwarder:
     """Stands for a model that is a function, or an object of some other kind than a torch module."""
 
     def __init__(self, original: Any, forward: Callable[..., Any]) -> None:

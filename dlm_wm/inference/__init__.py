@@ -1,0 +1,1 @@
+"""Calling a network: prompts in, shaped logits out."""

@@ -8,6 +8,7 @@ import torch
 
 from dlm_wm import Watermark
 from dlm_wm.compare.inputs import reference_paragraphs
+from dlm_wm.keygen import new_key
 from dlm_wm.scheme.identity import to_fragments
 from dlm_wm.scheme.key import throwaway_secret
 
@@ -23,7 +24,20 @@ def key(seed=0, model=ROBERTA, **layout):
     """With RoBERTa's tokenizer it has 32 colors, for short synthetic texts. colors=None is a user's default."""
     if model == ROBERTA and not layout.get("paper"):
         layout = {"colors": 32} | layout
-    return Watermark.create(model, secret=throwaway_secret(seed), **layout)
+    settings = dict.fromkeys(["colors", "fragment_bits", "parity", "salt_bits"]) | {
+        "bits": 32,
+        "context": 1,
+        "paper": False,
+    }
+    return Watermark(
+        new_key(
+            model,
+            layout.pop("tokenizer", None),
+            layout.pop("profile", None),
+            throwaway_secret(seed),
+            **settings | layout,
+        )
+    )
 
 
 def human_words(count, start=0):
@@ -41,6 +55,8 @@ def words(wm):
 
 def marked_ids(wm, identity, length, rate=0.4, seed=0, salt=0):
     """Random words, of which a share `rate` is made to meet its demand and the rest is made to miss it."""
+    if wm.key.format.graded:
+        return _graded_ids(wm, identity, length, rate, seed, salt)
     rng, fingerprint, pool = np.random.default_rng(seed), wm.fingerprint, words(wm)
     values, colors = to_fragments(wm.key, [identity or 0], [salt])[0], wm.key.layout.colors
     by_color, classes = _by_color(wm), fingerprint.classes(np.arange(fingerprint.vocabulary.size))
@@ -54,6 +70,43 @@ def marked_ids(wm, identity, length, rate=0.4, seed=0, salt=0):
         color = (demand + (0 if rng.random() < rate else rng.integers(1, colors))) % colors
         ids.append(int(by_color[color][rng.integers(len(by_color[color]))]))
     return ids
+
+
+def _graded_ids(wm, identity, length, rate, seed, salt):
+    """Each word is a keyed draw among so many equals that the text has the evidence of a format 2 text at `rate`."""
+    colors = wm.key.layout.colors
+    if rate <= 1 / colors:
+        return drawn_ids(wm, identity, length, [1], seed, salt)
+    bits = rate * np.log2(rate * colors) + (1 - rate) * np.log2(max(1 - rate, 1e-9) / (1 - 1 / colors))
+    sizes = np.array([1, 2, 3, 4, 6, 8, 12, 16, 32, 64, 256])
+    place = np.interp(bits, _EVIDENCE_OF_SIZES, np.arange(len(sizes)))
+    return drawn_ids(wm, identity, length, sizes[(place + np.arange(16) / 16).astype(int)], seed, salt)
+
+
+_EVIDENCE_OF_SIZES = [0, 0.16, 0.41, 0.65, 1.07, 1.42, 1.96, 2.38, 3.42, 4.47, 6.46]  # bits a pair
+
+
+def drawn_ids(wm, identity, length, choices=(1, 1, 1, 2, 5, 14), seed=0, salt=0):
+    """Format 3: random words, each a keyed draw among a number of equally likely ones that is one of `choices`."""
+    rng, fingerprint, pool = np.random.default_rng(seed), wm.fingerprint, words(wm)
+    codewords = fingerprint.scorer.codewords(to_fragments(wm.key, [identity or 0], [salt]))
+    classes, size = _pool_classes(wm), wm.key.layout.context
+    picked = rng.integers(len(pool), size=size).tolist()
+    for count in rng.choice(choices, max(0, length - size)).tolist():
+        offered = rng.integers(len(pool), size=count)
+        context = classes[picked[-1]] if size == 1 else fingerprint.join(*classes[picked[-2:]])
+        ranks = (
+            fingerprint.scorer.pairs(np.full(count, context), classes[offered]).ranks(codewords) if count > 1 else [0]
+        )
+        picked.append(offered[np.argmax(ranks)])
+    return pool[picked].tolist()
+
+
+@cache
+def _pool_classes(wm):
+    classes = wm.fingerprint.classes(words(wm))
+    wm.fingerprint.scorer.token_words(classes)  # all at once is quicker than on first sight
+    return classes
 
 
 @cache

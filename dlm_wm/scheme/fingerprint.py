@@ -1,11 +1,13 @@
-"""Colors and demands: the one implementation that both embedding and detection use."""
+"""A key bound to its vocabulary: what it says about each pair, for embedding and detection alike."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dlm_wm.errors import WatermarkError
 from dlm_wm.scheme import field
+from dlm_wm.scheme.graded import PairScorer, lowest_holding_rank
 from dlm_wm.scheme.key import Key
 from dlm_wm.scheme.vocabulary import Vocabulary
 
@@ -43,8 +45,21 @@ class Fingerprint:
         self._terms = np.zeros((vocabulary.size, self.layout.widths[0]), np.uint64)
         self._raised = np.zeros(vocabulary.size, bool)
 
+    @cached_property
+    def scorer(self) -> PairScorer:
+        """Under a graded format, this takes the place of `colors` and `points`."""
+        return PairScorer(self.key, self.vocabulary)
+
     def join(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return first * self.vocabulary.size + second
+
+    def holds(self, contexts: np.ndarray, tokens: np.ndarray, fragments: np.ndarray) -> np.ndarray:
+        """(n,): which pairs of contexts and token classes hold for one payload, under any format."""
+        fragments = fragments.astype(np.uint64)
+        if not self.key.format.graded:
+            return self.points(contexts).demands(fragments) == self.colors(tokens)
+        ranks = self.scorer.pairs(contexts, tokens).ranks(self.scorer.codewords(fragments[None]))[0]
+        return ranks >= lowest_holding_rank(self.layout.colors)
 
     def colors(self, classes: np.ndarray) -> np.ndarray:
         return (self._token_words(classes)[..., 0] % self.layout.colors).astype(np.int64)

@@ -13,13 +13,15 @@ from dlm_wm.scheme.formats import FORMATS, KeyFormat
 from dlm_wm.scheme.layout import Layout
 
 FORMAT = "dlm-wm-key"
-VERSION = 2
+VERSION = max(FORMATS)
 SECRET_BYTES = 32
 _MAX_FILE_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
 class Key:
+    """A secret, and the settings and tokenizer that it is used with."""
+
     secret: bytes = field(repr=False)
     layout: Layout
     model: str
@@ -27,8 +29,12 @@ class Key:
     vocabulary_sha256: str
     split_pattern: str | None = None  # for a tokenizer that ships without tokenizer.json
     profile: dict[str, Any] | None = field(default=None, hash=False)  # the user's own, if they gave one
-    version: int = VERSION
+    version: int = 2
     revision: str | None = None  # the tokenizer's commit on the hub
+
+    def __post_init__(self) -> None:
+        if self.format.graded != bool(self.layout.seal_percent):
+            raise WatermarkError("A key has a seal if, and only if, it is of format 3.")
 
     def hash(self, purpose: bytes, message: bytes, size: int = 32) -> bytes:
         return hashlib.blake2b(message, key=self.secret, person=purpose, digest_size=size).digest()

@@ -10,11 +10,16 @@ DEFAULT_FRAGMENT_BITS = 16
 DEFAULT_COLORS = 32  # where no model's profile has a say
 DEFAULT_SALT_BITS = 8
 MAX_SALT_BITS = 16  # a known identity is tested under every salt
+GRADED_FRAGMENT_BITS = 10  # format 3's mixer leaves no shortcut, so every value is scored for every pair
+SEAL_PERCENT = 40
+LONGEST_UNCHAINED = 60  # payload bits that one ranked list of payloads still finds
 TABULATED = 20  # bits up to which detection scores every value of a fragment, which decoding with parity needs
 
 
 @dataclass(frozen=True)
 class Layout:
+    """How a payload is cut up, and how a text's pairs carry it."""
+
     bits: int
     colors: int
     fragment_bits: int
@@ -22,6 +27,8 @@ class Layout:
     paper: bool
     parity: bool  # one more fragment, the xor of the others
     salt_bits: int = 0
+    seal_percent: int = 0  # of the pairs, which speak for a keyed hash of the whole payload. Only format 3 has a seal.
+    chained: bool = False  # each fragment's pairs also speak for a hash of the fragments before it
 
     def __post_init__(self) -> None:
         _check_payload(self.bits, self.salt_bits)
@@ -30,6 +37,12 @@ class Layout:
         check_choice("context", self.context, (1, 2))
         check_choice("paper", self.paper, (False, True))
         check_choice("parity", self.parity, (False, True))
+        check_integer("seal_percent", self.seal_percent, 0, 90)
+        check_choice("chained", self.chained, (False, True))
+        if self.seal_percent and (self.paper or self.parity or self.fragment_bits > GRADED_FRAGMENT_BITS):
+            raise WatermarkError(
+                f"A seal needs fragments of at most {GRADED_FRAGMENT_BITS} bits, no parity, and not the paper's scheme."
+            )
         if self.parity and not _allows_parity(self.payload, self.fragment_bits, self.paper):
             raise WatermarkError(
                 f"A parity fragment needs two or more fragments of at most {TABULATED} bits, and is not part of the "
@@ -55,6 +68,7 @@ class Layout:
         paper: bool = False,
         parity: bool | None = None,
         salt_bits: int | None = None,
+        sealed: bool = False,
     ) -> "Layout":
         """A layout with the defaults filled in."""
         if salt_bits is None:
@@ -62,6 +76,10 @@ class Layout:
         _check_payload(bits, salt_bits)
         if colors is None:
             colors = 2 if paper else DEFAULT_COLORS
+        if sealed:
+            payload = bits + salt_bits
+            widest, chained = min(payload, GRADED_FRAGMENT_BITS), payload > LONGEST_UNCHAINED
+            return cls(bits, colors, widest, context, False, False, salt_bits, SEAL_PERCENT, chained)
         if fragment_bits is None:
             fragment_bits = DEFAULT_FRAGMENT_BITS if not paper else bits if bits <= 32 else 8
         check_integer("fragment_bits", fragment_bits, 1, MAX_BITS)

@@ -57,6 +57,8 @@ class TokenClasses:
 
 
 class Vocabulary:
+    """A loaded tokenizer, with its digest and its token classes."""
+
     def __init__(self, name: str, tokenizer: Tokenizer, revision: str | None = None) -> None:
         tokenizer.no_truncation()
         tokenizer.no_padding()

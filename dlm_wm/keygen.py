@@ -5,7 +5,7 @@ import secrets
 import warnings
 from typing import Any
 
-from dlm_wm.detect.recovery import REACH
+from dlm_wm.detect.colored.recovery import REACH
 from dlm_wm.errors import WatermarkError, WatermarkWarning
 from dlm_wm.loading import hub
 from dlm_wm.loading.families import warn_if_assumed

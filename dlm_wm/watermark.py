@@ -34,13 +34,15 @@ class KeyOptions(TypedDict, total=False):
     """The less common settings of a new key. None stands for an option's default.
 
     Attributes:
-        parity: Add a parity fragment, so that less text names the identity. On where the fragments allow it.
+        key_format: 3, or 2 for a key that older releases read. `paper`, `parity` and `fragment_bits` imply 2.
+        parity: Add a parity fragment, so that less text names the identity. On where format 2's fragments allow it.
         salt_bits: Bits that vary between one identity's texts, against forgery. Default 8.
         tokenizer: Where the tokenizer is, if it is not with the model.
         profile: A TOML file of facts about the model, instead of a shipped one. The key keeps a copy.
         secret: 32 bytes to use instead of random ones, for tests that need the same key each time.
     """
 
+    key_format: int | None
     parity: bool | None
     salt_bits: int | None
     tokenizer: Path | None

@@ -8,7 +8,6 @@ import torch
 
 from dlm_wm import Watermark
 from dlm_wm.compare.inputs import reference_paragraphs
-from dlm_wm.keygen import new_key
 from dlm_wm.scheme.identity import to_fragments
 from dlm_wm.scheme.key import throwaway_secret
 
@@ -24,20 +23,7 @@ def key(seed=0, model=ROBERTA, **layout):
     """With RoBERTa's tokenizer it has 32 colors, for short synthetic texts. colors=None is a user's default."""
     if model == ROBERTA and not layout.get("paper"):
         layout = {"colors": 32} | layout
-    settings = dict.fromkeys(["colors", "fragment_bits", "parity", "salt_bits"]) | {
-        "bits": 32,
-        "context": 1,
-        "paper": False,
-    }
-    return Watermark(
-        new_key(
-            model,
-            layout.pop("tokenizer", None),
-            layout.pop("profile", None),
-            throwaway_secret(seed),
-            **settings | layout,
-        )
-    )
+    return Watermark.create(model, secret=throwaway_secret(seed), **layout)
 
 
 def human_words(count, start=0):

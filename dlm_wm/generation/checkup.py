@@ -14,10 +14,10 @@ from dlm_wm.analysis.planning import plan_for
 from dlm_wm.detect.detector import Detector
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.generation import writer
-from dlm_wm.generation.denoiser import Denoiser
 from dlm_wm.generation.generator import TextGenerator
-from dlm_wm.generation.loops import Job, network_of
-from dlm_wm.generation.prompts import Prompt, encode_plain
+from dlm_wm.generation.task import GenerationTask
+from dlm_wm.inference.denoiser import Denoiser, network_of
+from dlm_wm.inference.prompts import Prompt, encode_plain
 from dlm_wm.integrations.request import EmbedRequest
 from dlm_wm.loading.profiles import Profile
 
@@ -92,7 +92,7 @@ class Checkup:
 
 
 def check(
-    text_generator: TextGenerator,
+    generator: TextGenerator,
     model: Any = None,
     prompts: Iterable[Prompt] | None = None,
     *,
@@ -102,18 +102,18 @@ def check(
     **options: Any,
 ) -> Checkup:
     """A failure is part of the answer, beside all that was learned before it."""
-    report = Checkup(text_generator.name(model), f"torch {torch.__version__}, transformers {transformers.__version__}")
+    report = Checkup(generator.name(model), f"torch {torch.__version__}, transformers {transformers.__version__}")
     options.setdefault("horizon", None)  # the trial's shortness must not make the mark try harder than it will in use
     try:
-        profile = text_generator.profile(model)
-        report = replace(report, profile=_described(profile, text_generator.fingerprint.key.profile), loop=profile.loop)
-        job = text_generator.job(model=model, length=LENGTH if length is None else length, **options)
-        report = replace(report, settings=_settings(job))
-        chats = job.sampling.chat and getattr(job.model.tokenizer, "chat_template", None)
+        profile = generator.profile(model)
+        report = replace(report, profile=_described(profile, generator.fingerprint.key.profile), loop=profile.loop)
+        task = generator.task(model=model, length=LENGTH if length is None else length, **options)
+        report = replace(report, settings=_settings(task))
+        chats = task.sampling.chat and getattr(task.model.tokenizer, "chat_template", None)
         given = [prompts] if isinstance(prompts, str) else list(prompts or (QUESTIONS if chats else OPENINGS))
-        order = EmbedRequest(job.fingerprint, [0xC0FFEE % (1 << job.fingerprint.layout.bits)], job.marking)
-        rows = writer.prepare(job, given, [""] * len(given), order.identities, seed)
-        return _measured(report, job, list(writer.write(job, rows, batch_size, order.verify)))
+        request = EmbedRequest(task.fingerprint, [0xC0FFEE % (1 << task.fingerprint.layout.bits)], task.config)
+        rows = writer.prepare(task, given, [""] * len(given), request.identities, seed)
+        return _measured(report, task, list(writer.write(task, rows, batch_size, request.verify)))
     except WatermarkError as error:
         return replace(report, error=str(error))
     except Exception as error:  # the model's own code
@@ -131,19 +131,19 @@ def _described(profile: Profile, own: object) -> str:
     return profile.family or "none fits, so the model is run as a masked encoder"
 
 
-def _settings(job: Job) -> str:
-    network, profile = job.model.network, job.model.profile
-    parts = [f"temperature {job.sampling.temperature:g}", f"floor {job.marking.floor:g}"]
-    parts += [f"{job.fingerprint.layout.bits} bits", f"{job.fingerprint.layout.colors} colors"]
-    parts += [f"mask id {job.mask_id}"] * profile.masks + ["shifted logits"] * profile.shifted
+def _settings(task: GenerationTask) -> str:
+    network, profile = task.model.network, task.model.profile
+    parts = [f"temperature {task.sampling.temperature:g}", f"floor {task.config.floor:g}"]
+    parts += [f"{task.fingerprint.layout.bits} bits", f"{task.fingerprint.layout.colors} colors"]
+    parts += [f"mask id {task.mask_id}"] * profile.masks + ["shifted logits"] * profile.shifted
     if hasattr(network, "dtype") and hasattr(network, "device"):
         parts.append(f"{str(network.dtype).removeprefix('torch.')} on {network.device}")
     return ", ".join(parts)
 
 
-def _measured(report: Checkup, job: Job, results: list[writer.Generated]) -> Checkup:
-    read = Detector([job.fingerprint], identity=results[0].identity, spans=False, fpr=0.5)
-    found, layout = [read(each.text) for each in results], job.fingerprint.layout
+def _measured(report: Checkup, task: GenerationTask, results: list[writer.Generated]) -> Checkup:
+    read = Detector([task.fingerprint], identity=results[0].identity, spans=False, fpr=0.5)
+    found, layout = [read(each.text) for each in results], task.fingerprint.layout
     tokens, pairs = sum(len(each.tokens) for each in results), sum(each.pairs for each in found)
     evidence, verified = sum(each.evidence for each in found), sum(each.verified for each in results)
     marked = bool(verified) or sum(-math.log2(each.p_value or 1e-300) - 1 for each in found) > _SURE
@@ -152,41 +152,43 @@ def _measured(report: Checkup, job: Job, results: list[writer.Generated]) -> Che
         plan = plan_for(layout, layout, 1 - sum(each.matches for each in found) / pairs, CONFIDENCE)
         needed = math.ceil(plan.pairs * tokens / pairs)
 
-    advice = _wrong_shift(job)
+    advice = _wrong_shift(task)
     if verified < len(results):
         as_written = sum(read(each.tokens).evidence for each in results)
-        advice.append(_fault(job, results, pairs, evidence, as_written) or (_SHORTER if marked else _NO_CHOICE))
+        advice.append(_fault(task, results, pairs, evidence, as_written) or (_SHORTER if marked else _NO_CHOICE))
     texts, rate = tuple(each.text for each in results), evidence / max(tokens, 1)
     facts = {"texts": texts, "tokens": tokens, "verified": verified, "advice": tuple(advice)}
     return replace(report, marked=marked, evidence_per_token=rate, tokens_needed=needed, **facts)  # type: ignore[arg-type]
 
 
-def _fault(job: Job, results: list[writer.Generated], pairs: int, evidence: float, as_written: float) -> str | None:
+def _fault(
+    task: GenerationTask, results: list[writer.Generated], pairs: int, evidence: float, as_written: float
+) -> str | None:
     tokens = sum(len(each.tokens) for each in results)
-    if job.marking.off:
+    if task.config.off:
         return "Strength 0 turns the bias off."
-    if 2 * tokens < len(results) * job.sampling.length:
+    if 2 * tokens < len(results) * task.sampling.length:
         return "The texts ended early. Try a --prompt that asks for more, and check the chat template and end_ids."
     if as_written > 1.5 * evidence + _SURE:
         return "The tokens carry the mark, but their text encodes to other tokens. Check the sample and the tokenizer."
     if 2 * pairs < tokens - len(results):  # a text's first token ends no pair
         return "The texts repeat themselves, or are mostly blank. Check the profile's mask_id, or raise --temperature."
-    if job.sampling.length < LENGTH:
+    if task.sampling.length < LENGTH:
         return "These texts are short. Try a greater --length."
     return None
 
 
 @torch.inference_mode()
-def _wrong_shift(job: Job) -> list[str]:
+def _wrong_shift(task: GenerationTask) -> list[str]:
     """With the wrong `shifted` the mark still gets in, but into nonsense. Known words show which way is right."""
-    profile, ids = job.model.profile, np.array([encode_plain(job.model.tokenizer, _PROBE, job.mask_id)])
+    profile, ids = task.model.profile, np.array([encode_plain(task.model.tokenizer, _PROBE, task.mask_id)])
     if profile.loop != "masked":
         return []
     where = (np.arange(ids.shape[1]) % 4 == 3)[None]
 
     def surprise(shifted: bool) -> float:
-        denoise = Denoiser(network_of(job.model), replace(profile, shifted=shifted))
-        logits = denoise(np.where(where, job.mask_id, ids), where).cpu()
+        denoise = Denoiser(network_of(task.model), replace(profile, shifted=shifted))
+        logits = denoise(np.where(where, task.mask_id, ids), where).cpu()
         return float(torch.nn.functional.cross_entropy(logits, torch.as_tensor(ids[where])))
 
     other = surprise(not profile.shifted)

@@ -37,9 +37,14 @@ _WRAPPED = re.compile(r"""=?["'“‘](.+)["'”’]|'(\w+)""")
 
 
 class Named(int):
-    """An identity that prints as the name by which the list knows it."""
+    """An identity that prints as the name by which the list knows it.
+
+    `row` holds the names in its row. If the identity was derived from one of them, the two are one candidate, and the
+    detector reports no collision between them.
+    """
 
     name: str
+    row: tuple[str, ...]
 
     def __str__(self) -> str:
         return self.name
@@ -50,9 +55,9 @@ class Named(int):
     __hash__ = int.__hash__
 
     @classmethod
-    def of(cls, identity: int, name: str) -> "Named":
+    def of(cls, identity: int, name: str, row: tuple[str, ...] = ()) -> "Named":
         named = cls(identity)
-        named.name = name
+        named.name, named.row = name, row
         return named
 
 
@@ -82,7 +87,7 @@ def read_candidates(path: Path, bits: int) -> list[str | int]:
                 f"Line {number} of {path} has {rounded}, which a spreadsheet may have rounded. Format the column as "
                 "text, and enter it again."
             )
-        candidates += _of_row(row, header, hexadecimal, bits)
+        candidates += _without_repeats(list(_of_row(row, header, hexadecimal, bits)))
         line = lines.get(number, "").strip()
         if line and not header and row != [line] and not line.startswith('"'):  # the comma may be part of a name
             candidates.append(line)
@@ -92,12 +97,13 @@ def read_candidates(path: Path, bits: int) -> list[str | int]:
 def _of_row(row: list[str], header: list[str], hexadecimal: set[int], bits: int) -> Iterator[str | int]:
     owner = _owner(row, header) if len(row) > 1 else None
     yield from [owner] if owner and any(title.startswith(("first", "given")) for title in header) else []
+    names = (*(cell for cell in row if cell and not _is_number(cell)), owner) if owner else ()
     for place, cell in enumerate(row):
         titled = place < len(header) and header[place].startswith(("identit", "hex"))
         declared = titled or (place in hexadecimal and len(cell) > 4)  # a short cell such as B2 may be a room number
         number = None
         if _PREFIXED.fullmatch(cell):
-            yield Named.of(int(cell, 16), owner) if owner else cell
+            yield Named.of(int(cell, 16), owner, names) if owner else cell
             continue
         if _HEX.fullmatch(cell) and (place in hexadecimal or (len(cell) >= 6 and _SURELY_HEX.match(cell))):
             number = int(cell.lstrip("#"), 16)
@@ -107,12 +113,20 @@ def _of_row(row: list[str], header: list[str], hexadecimal: set[int], bits: int)
                 number = int(digits)
             else:
                 yield digits
+                if owner and int(digits) >> bits == 0:  # it may be the identity of one of the names beside it
+                    yield Named.of(int(digits), digits, names)
         if number is not None and number >> bits == 0:
-            yield Named.of(number, owner if declared and owner else cell)
+            yield Named.of(number, owner if declared and owner else cell, names)
             if declared and owner and cell.isdigit() and place not in hexadecimal:
                 continue  # as a name it would stand for the same number, and seem to collide
         if cell:
             yield cell
+
+
+def _without_repeats(candidates: list[str | int]) -> list[str | int]:
+    """A row may give its owner's identity twice, say as an id and in hex. The bare number would seem to be a rival."""
+    owned = {str(int(each)) for each in candidates if isinstance(each, Named) and each.name in each.row}
+    return [each for each in candidates if str(each) not in owned] if owned else candidates
 
 
 def _owner(row: list[str], header: list[str]) -> str | None:

@@ -1,8 +1,9 @@
 """The result of reading a document."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 _WORD = r"[ \n]{1,3}+[^\W\d_][^\s{}=<>]{0,24}+"
 _FIGURE = r"[ \n]{1,3}+(?![^\W\d_])[^\s{}=<>]{1,24}+"
@@ -18,6 +19,8 @@ class Extract:
     why_short: str | None = None  # a sentence to show if the text proves too short: what the file holds instead
     source: str = ""
     error: str | None = None  # why nothing could be read
+    garbled: str | None = None  # if most of the text is not language: the error to give, unless a mark is found in it
+    columns: Mapping[str, Any] = field(default_factory=dict)  # the other cells of its row that the caller asked for
 
 
 def is_prose(text: str) -> bool:

@@ -1,13 +1,16 @@
 """Lists that users write, such as prompts or access tokens, one entry a line or row."""
 
-import json
+import re
 import warnings
 from pathlib import Path
 
 from dlm_wm.errors import WatermarkError, check_size, first_line
 from dlm_wm.files.documents import documents
 from dlm_wm.files.encodings import decode, guess_encoding
+from dlm_wm.files.json_values import json_values
 from dlm_wm.files.limits import MAX_BYTES
+
+_JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"')
 
 
 def read_lines(path: Path, what: str) -> dict[int, str]:
@@ -42,17 +45,19 @@ def read_prompts(path: Path) -> list[str]:
     lines = read_lines(path, "prompts")
     if path.suffix.lower() in (".csv", ".tsv", ".json"):
         warnings.warn(f"{path} has no column named text or prompt, so each whole line is a prompt.", stacklevel=2)
-    if path.suffix.lower() not in (".jsonl", ".ndjson") and not next(iter(lines.values())).lstrip().startswith('{"'):
+    if path.suffix.lower() not in (".jsonl", ".ndjson") and not _JSON_START.match("".join(list(lines.values())[:3])):
         return list(lines.values())
     prompts = []
-    for number, line in lines.items():
-        try:
-            prompt = json.loads(line, strict=False)["text"]
-        except (ValueError, KeyError, TypeError, RecursionError):
-            prompt = None
-        if not isinstance(prompt, str):
-            raise WatermarkError(f'Line {number} of {path} is no JSON object with a text field: {{"text": "..."}}.')
-        prompts.append(prompt)
+    try:
+        for number, row in json_values(lines.get(each, "") + "\n" for each in range(1, max(lines) + 1)):
+            prompt = row.get("text", row.get("prompt")) if isinstance(row, dict) else row
+            if not isinstance(prompt, str):
+                raise WatermarkError(f'Line {number} is no JSON object with a text field. Write {{"text": "..."}}.')
+            prompts.append(prompt)
+    except WatermarkError as error:
+        raise WatermarkError(f"Cannot read the prompts in {path}. {error}") from None
+    if not prompts:
+        raise WatermarkError(f"{path} holds no prompts. Give one a line.")
     return prompts
 
 

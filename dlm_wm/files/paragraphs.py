@@ -13,6 +13,8 @@ _SIGNS = {"br": "\n", "cr": "\n", "line-break": "\n", "tab": "\t", "s": " ", "no
 # A text box's second copy, tab stops, phonetic guides, the marks of notes, and stored pictures.
 _SKIPPED = {"Fallback", "tabs", "tabLst", "rPh", "note-citation", "binary-data", "binaryData", "binData"}
 _EXCEL_ESCAPE = re.compile("_x(00[0-9A-F]{2})_")
+# Macros, dialogs and formulas name a DTD. Only a DOCTYPE with a [...] part can declare entities, and that is refused.
+_PLAIN_DOCTYPE = re.compile(rb"<!DOCTYPE\s[^\[<>]*>")
 
 
 @dataclass
@@ -124,4 +126,4 @@ def read_paragraphs(xml: bytes, encoding: str | None = None) -> str:
     from lxml import etree
 
     parser = etree.XMLParser(target=_Paragraphs(), encoding=encoding, resolve_entities="internal", huge_tree=True)
-    return etree.fromstring(xml, parser)
+    return etree.fromstring(_PLAIN_DOCTYPE.sub(b"", xml[:4096], count=1) + xml[4096:], parser)

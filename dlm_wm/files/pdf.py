@@ -13,6 +13,7 @@ from dlm_wm.errors import WatermarkError
 from dlm_wm.files.encodings import plain_lines
 from dlm_wm.files.extracts import Extract, counted, only_pictures, some
 from dlm_wm.files.extras import extra
+from dlm_wm.files.garbling import GLYPHS, verdict, visible_length
 from dlm_wm.files.limits import Budget, check_unpacked
 from dlm_wm.files.office import Embed
 
@@ -67,11 +68,11 @@ def _read(reader: Any, budget: Budget, embed: Embed, broken: type[Exception]) ->
             check_unpacked(size := size + len(stream.get_data()))
             budget.spend_on(stream.get_data())
 
-    texts, notes, seen = [], list[str](), set()
+    texts, notes, seen, glyphs = [], list[str](), set(), 0
     textless, garbled, damaged = list[int](), list[int](), list[int]()
     for number, page in enumerate(reader.pages, 1):
         try:
-            text = page.extract_text()
+            text, unmapped = _page_text(page)
         except broken:
             damaged.append(number)
             continue
@@ -82,7 +83,10 @@ def _read(reader: Any, budget: Budget, embed: Embed, broken: type[Exception]) ->
             continue
         pictures += sum(each.get("/Subtype") == "/Image" for each in _drawn(page, seen))
         if 4 * sum(map(len, _NO_LETTER.findall(text))) > len(text):
+            unmapped = visible_length(text)
+        if unmapped:
             garbled.append(number)
+            glyphs += unmapped
     attached = _attachments(reader, budget, embed)
 
     total = len(reader.pages)
@@ -99,7 +103,30 @@ def _read(reader: Any, budget: Budget, embed: Embed, broken: type[Exception]) ->
         unread.append("an XFA form")
     text = "\n".join([unhyphenated(plain_lines("\n".join(texts)).translate(_LIGATURES)), *dict.fromkeys(notes)])
     why_short = "Its pages may be scanned: run OCR on it first." if textless else only_pictures(pictures)
-    return Extract(plain_lines(text), (*unread, *counted(pictures, "picture")), why_short)
+    unread += counted(pictures, "picture")
+    return Extract(plain_lines(text), tuple(unread), why_short, garbled=verdict(glyphs, text, GLYPHS))
+
+
+def _page_text(page: Any) -> tuple[str, int]:
+    """The text, and how many of its characters are only the glyph numbers of a font that has no map to Unicode."""
+    by_font: dict[int, list[str]] = {}
+
+    def visit(text: str, _matrix: Any, _text_matrix: Any, font: Any, _size: Any) -> None:
+        if font and not _maps_to_unicode(font):
+            by_font.setdefault(id(font), []).extend(text.split())
+
+    text = page.extract_text(visitor_text=visit)
+    drawn = ["".join(words) for words in by_font.values()]
+    # A few glyphs are bullets. Mostly lower-case letters mean that the font numbers its glyphs as Unicode does.
+    lost = [each for each in drawn if len(set(each)) >= 8 and 2 * len(re.findall("[a-z]", each)) < len(each)]
+    return text, sum(map(len, lost))
+
+
+def _maps_to_unicode(font: Any) -> bool:
+    if "/ToUnicode" in font or _entry(font, "/Encoding", "") not in ("/Identity-H", "/Identity-V"):
+        return True
+    # With a table from its codes to its glyphs, the codes are usually Unicode already.
+    return any(_entry(each.get_object(), "/CIDToGIDMap", {}) for each in _entry(font, "/DescendantFonts", []))
 
 
 def unhyphenated(text: str) -> str:

@@ -2,22 +2,31 @@
 
 import csv
 import io
-import json
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.files import limits
-from dlm_wm.files.encodings import SAMPLE, decode, doubt_about, guess_encoding, unicode_encoding
+from dlm_wm.files.encodings import SAMPLE, doubt_about, guess_encoding, unicode_encoding
 from dlm_wm.files.extracts import Extract, is_prose
 from dlm_wm.files.extras import extra
+from dlm_wm.files.json_values import json_values
 from dlm_wm.files.records import DEFAULT_FIELD, MissingField, field_of, missing, root_of, texts_in
 
 Rows = Iterator[tuple[str, Extract | WatermarkError]]  # each row's place, such as ":3", and its content
+_JSON_START = re.compile(rb'[\xef\xbb\xbf\xff\xfe]*\s*(\[\s*)?\{\s*"[^"]*"\s*:')
 _TITLE_LINES = 10  # in which to look for the header: spreadsheets put titles above it
+
+
+class Wanted(NamedTuple):
+    """What to take from each row: the text's field (None for the default), and other columns to pass along."""
+
+    field: str | None = None
+    columns: tuple[str, ...] = ()
 
 
 @dataclass
@@ -34,60 +43,42 @@ class _Encoding:
         return guess
 
 
-def text_rows(suffix: str, file: io.BufferedReader, field: str | None, given: str | None) -> Rows:
+def text_rows(suffix: str, file: io.BufferedReader, wanted: Wanted, given: str | None) -> Rows:
     encoding = _Encoding(given)
-    for place, row in TEXT_TABLES[suffix](file, field, encoding):
+    rows = _json_rows if _JSON_START.match(file.peek(SAMPLE)[:400].replace(b"\0", b"")) else TEXT_TABLES[suffix]
+    for place, row in rows(file, wanted, encoding):
         if encoding.doubt and isinstance(row, Extract) and not row.text.isascii():
             row = replace(row, unread=row.unread + encoding.doubt)
         yield place, row
 
 
-def _json_rows(file: io.BufferedReader, field: str | None, encoding: _Encoding) -> Rows:
-    """Rows are numbered by line."""
-    for number, line in enumerate(_lines(file, encoding), 1):
-        if len(line) > limits.MAX_BYTES:
-            yield f":{number}", WatermarkError(f"The row is over the limit of {limits.MAX_BYTES:,} bytes. Split it.")
-        elif line.strip():
-            try:
-                row = json.loads(line, strict=False)
-            except (ValueError, RecursionError) as error:
-                cause = f"The line is not JSON: {first_line(error)}"
-                yield f":{number}", WatermarkError(f"{cause}. Write one object a line.")
-            else:
-                yield from _documents([row], field, number)
+def _json_rows(file: io.BufferedReader, wanted: Wanted, encoding: _Encoding) -> Rows:
+    wanted = wanted._replace(field=wanted.field and wanted.field.removeprefix("[]."))
+    for number, row in json_values(_lines(file, encoding)):
+        if isinstance(row, WatermarkError):
+            yield f":{number}", row
+        else:
+            yield from _documents([row], wanted, number)
 
 
-def _json_array_rows(file: io.BufferedReader, field: str | None, encoding: _Encoding) -> Rows:
-    """A .json file: an array of objects, one object, or JSON Lines under another name."""
-    data = file.read(limits.MAX_BYTES + 1)
-    if len(data) > limits.MAX_BYTES:
-        raise WatermarkError(f"It is over the limit of {limits.MAX_BYTES:,} bytes. Convert it to JSON Lines (.jsonl).")
-    try:
-        whole = json.loads(decode(data, encoding.of(data)), strict=False)
-    except (ValueError, RecursionError):
-        yield from _json_rows(io.BufferedReader(io.BytesIO(data), SAMPLE), field, encoding)
-    else:
-        yield from _documents(whole if isinstance(whole, list) else [whole], field and field.removeprefix("[]."))
-
-
-def _csv_rows(file: io.BufferedReader, field: str | None, encoding: _Encoding) -> Rows:
+def _csv_rows(file: io.BufferedReader, wanted: Wanted, encoding: _Encoding) -> Rows:
     """Rows are numbered from 1, after the header, which may be in any letter case. Blank rows are skipped."""
     csv.field_size_limit(limits.MAX_BYTES)
-    lines, wanted = _lines(file, encoding), (field or DEFAULT_FIELD).casefold()
+    lines, title = _lines(file, encoding), (wanted.field or DEFAULT_FIELD).casefold()
     titles: list[list[str]] = []
     for line in islice((line for line in lines if line.strip()), _TITLE_LINES):
         cells = {mark: [name.strip() for name in next(csv.reader([line], delimiter=mark))] for mark in ",;\t|"}
-        delimiter, header = max(cells.items(), key=lambda each: (wanted in map(str.casefold, each[1]), len(each[1])))
+        delimiter, header = max(cells.items(), key=lambda each: (title in map(str.casefold, each[1]), len(each[1])))
         titles.append(header)
-        if wanted in map(str.casefold, header):
+        if title in map(str.casefold, header):
             break
-    yield from _columns(chain(titles, _csv_cells(lines, delimiter)), field, delimiter) if titles else ()
+    yield from _columns(chain(titles, _csv_cells(lines, delimiter)), wanted, delimiter) if titles else ()
 
 
-TEXT_TABLES: dict[str, Callable[[io.BufferedReader, str | None, _Encoding], Rows]] = {
+TEXT_TABLES: dict[str, Callable[[io.BufferedReader, Wanted, _Encoding], Rows]] = {
     ".jsonl": _json_rows,
     ".ndjson": _json_rows,
-    ".json": _json_array_rows,
+    ".json": _json_rows,
     ".csv": _csv_rows,
     ".tsv": _csv_rows,
 }
@@ -103,9 +94,9 @@ def _csv_cells(lines: Iterator[str], delimiter: str) -> Iterator[list[str] | Wat
             yield WatermarkError(f"The row is not CSV: {first_line(error)}. Check its quotes.")
 
 
-def _columns(rows: Iterable[list[str] | WatermarkError], field: str | None, delimiter: str | None = None) -> Rows:
+def _columns(rows: Iterable[list[str] | WatermarkError], wanted: Wanted, delimiter: str | None = None) -> Rows:
     """The wanted column below its header. With a `delimiter` (CSV), a row of the wrong length is an error."""
-    name, titles = field or DEFAULT_FIELD, list[list[str]]()
+    name, titles = wanted.field or DEFAULT_FIELD, list[list[str]]()
     filled = (row for row in rows if isinstance(row, WatermarkError) or "".join(row).strip())
     for row in islice(filled, _TITLE_LINES):
         header = [cell.strip() for cell in row] if isinstance(row, list) else []
@@ -122,6 +113,7 @@ def _columns(rows: Iterable[list[str] | WatermarkError], field: str | None, deli
         yield ":0", Extract(above)
 
     names = [cell if cell and header.count(cell) == 1 else f"column {place + 1}" for place, cell in enumerate(header)]
+    spelt = {asked: each for asked in wanted.columns for each in names if each.casefold() == asked.casefold()}
     for number, row in enumerate(filled, 1):
         if isinstance(row, WatermarkError):
             yield f":{number}", row
@@ -130,11 +122,12 @@ def _columns(rows: Iterable[list[str] | WatermarkError], field: str | None, deli
             yield f":{number}", WatermarkError(f"{cause}. Quote text that holds a {delimiter!r}.")
         else:
             cells = {names[places[0]]: ""} | dict(zip(names, row, strict=False))
-            yield f":{number}", field_of(cells, names[places[0]], chosen=bool(field))
+            cells, others = _set_aside(cells, spelt, names[places[0]])
+            yield f":{number}", replace(field_of(cells, names[places[0]], chosen=bool(wanted.field)), columns=others)
 
 
-def parquet_rows(file: IO[bytes], field: str | None, budget: limits.Budget) -> Rows:
-    parquet = extra("pyarrow.parquet", "parquet")
+def parquet_rows(file: IO[bytes], wanted: Wanted, budget: limits.Budget) -> Rows:
+    parquet, field = extra("pyarrow.parquet", "parquet"), wanted.field
     try:
         table = parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
         schema, name = table.schema_arrow, field or DEFAULT_FIELD
@@ -147,7 +140,8 @@ def parquet_rows(file: IO[bytes], field: str | None, budget: limits.Budget) -> R
             columns = [name]
         if columns[0] not in schema.names:
             raise missing(name, schema.names)
-        yield from _documents(_parquet_records(table, columns, budget), field)
+        columns += [each for each in wanted.columns if each in schema.names and each not in columns]
+        yield from _documents(_parquet_records(table, columns, budget), wanted)
     except WatermarkError:
         raise
     except (ValueError, OSError, NotImplementedError) as error:
@@ -177,12 +171,12 @@ def sheets(file: IO[bytes], budget: limits.Budget) -> Iterator[tuple[str, Iterat
     return ((sheet.title, rows(sheet)) for sheet in book.worksheets)
 
 
-def workbook_rows(file: IO[bytes], field: str, budget: limits.Budget) -> Rows:
+def workbook_rows(file: IO[bytes], wanted: Wanted, budget: limits.Budget) -> Rows:
     """Sheets without the column are passed over, unless none has it."""
     absent, found = None, False
     for name, rows in sheets(file, budget):
         try:
-            for place, content in _columns(rows, field):
+            for place, content in _columns(rows, wanted):
                 found = True
                 yield f"!{name}{place}", content
         except MissingField as error:
@@ -191,9 +185,21 @@ def workbook_rows(file: IO[bytes], field: str, budget: limits.Budget) -> Rows:
         raise absent
 
 
-def _documents(rows: Iterable[Any], field: str | None, first: int = 1) -> Rows:
-    for number, row in enumerate(rows, first):
-        yield from ((f":{number}{path and '!'}{path}", content) for path, content in texts_in(row, field))
+def _documents(rows: Iterable[Any], wanted: Wanted, first: int = 1) -> Rows:
+    spelt, text_column = {name: name for name in wanted.columns}, root_of(wanted.field or DEFAULT_FIELD)
+    for number, whole in enumerate(rows, first):
+        row, others = _set_aside(whole, spelt, text_column)
+        for path, content in texts_in(row, wanted.field):
+            with_others = replace(content, columns=others) if others and isinstance(content, Extract) else content
+            yield f":{number}{path and '!'}{path}", with_others
+
+
+def _set_aside(row: Any, spelt: dict[str, str], text_column: str) -> tuple[Any, dict[str, Any]]:
+    """The row without the columns to pass along, and their values. `spelt` gives each one's name in the row."""
+    if not spelt or not isinstance(row, dict):
+        return row, {}
+    rest = {name: cell for name, cell in row.items() if name == text_column or name not in spelt.values()}
+    return rest, {asked: row[name] for asked, name in spelt.items() if name in row}
 
 
 def _lines(file: io.BufferedReader, encoding: _Encoding) -> Iterator[str]:

@@ -4,8 +4,8 @@ import hashlib
 import io
 import posixpath
 import zipfile
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dlm_wm.errors import WatermarkError, first_line
@@ -13,6 +13,7 @@ from dlm_wm.files import archives, compression, limits, mail, mbox, tables
 from dlm_wm.files.encodings import SAMPLE
 from dlm_wm.files.extracts import Extract, counted, only_pictures, some
 from dlm_wm.files.formats import PICTURE, extract
+from dlm_wm.files.garbling import with_garbling
 from dlm_wm.files.limits import Budget, Exhausted
 from dlm_wm.files.office import is_package
 
@@ -28,6 +29,7 @@ class Document:
     unread: tuple[str, ...] = ()  # with why_short, as in Extract: what the enclosing mail or table left out
     why_short: str | None = None
     depth: int = 0
+    columns: Mapping[str, Any] = field(default_factory=dict)  # as in Extract
 
     def text(self) -> str:
         if (read := self.read()).error:
@@ -40,23 +42,25 @@ class Document:
             read = self._read(budget or Budget(read=size))
         except WatermarkError as error:
             return Extract(source=self.source, error=str(error))
-        return replace(read, unread=read.unread + counted(read.text.count("\ufffd"), "damaged character"))
+        damaged = counted(read.text.count("\ufffd"), "damaged character")
+        return with_garbling(replace(read, unread=read.unread + damaged))
 
     def digest(self) -> bytes:
         """A hash of everything that this document's result depends on."""
         content = self.content if isinstance(self.content, bytes) else str(self.content).encode(errors="surrogatepass")
-        return hashlib.sha256(content).digest() + ascii((self.encoding, self.unread, self.why_short)).encode()
+        about = ascii((self.encoding, self.unread, self.why_short)) + (ascii(self.columns) if self.columns else "")
+        return hashlib.sha256(content).digest() + about.encode()
 
     def _read(self, budget: Budget) -> Extract:
         """The text of embedded files follows the document's own."""
         if isinstance(self.content, WatermarkError):
             raise self.content
         if isinstance(self.content, str):
-            return Extract(self.content, self.unread, self.why_short, self.source)
+            return Extract(self.content, self.unread, self.why_short, self.source, columns=self.columns)
         inside: list[Extract] = []
 
         def embed(name: str, data: bytes) -> None:
-            for inner in Unpacker(None, budget).inside(_in_memory(data), name, name, None, self.depth + 1):
+            for inner in Unpacker(tables.Wanted(), budget).inside(_in_memory(data), name, name, None, self.depth + 1):
                 try:
                     read = inner._read(budget)
                 except Exhausted:
@@ -68,14 +72,14 @@ class Document:
         own = extract(self.content, self.suffix, self.encoding, budget, embed)
         text = "\n\n".join(each.text for each in (own, *inside) if each.text)
         unread = self.unread + tuple(gap for each in (own, *inside) for gap in each.unread)
-        return Extract(text, unread, own.why_short or self.why_short, self.source)
+        return Extract(text, unread, own.why_short or self.why_short, self.source, garbled=own.garbled)
 
 
 @dataclass(frozen=True)
 class Unpacker:
     """Opens one file, layer by layer, and yields the documents in it."""
 
-    field: str | None
+    wanted: tables.Wanted
     budget: Budget
     named: bool = False  # the user named this file, so --field makes it a table even if it has no suffix
 
@@ -113,16 +117,16 @@ class Unpacker:
         elif head.startswith(archives.ZIP) or suffix == ".zip":
             yield from self._zip(_seekable(file), source, suffix, encoding, depth)
         elif suffix == ".parquet" or head.startswith(b"PAR1\x15"):
-            yield from _rows(tables.parquet_rows(_seekable(file), self.field, self.budget), source)
+            yield from _rows(tables.parquet_rows(_seekable(file), self.wanted, self.budget), source)
         elif suffix in tables.TEXT_TABLES:
-            yield from _rows(tables.text_rows(suffix, file, self.field, encoding), source)
+            yield from _rows(tables.text_rows(suffix, file, self.wanted, encoding), source)
         elif mbox.is_mail(head, suffix):
             for number, message in mbox.messages(file, head):
                 yield from self._message(message, f"{source}:{number}" if number else source, encoding, depth)
-        elif self.field and self.named and not suffix:  # standard input, say
+        elif self.wanted.field and self.named and not suffix:  # standard input, say
             start = head.lstrip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n")[:1]
             kind = {b"{": ".jsonl", b"[": ".json"}.get(start, ".csv")
-            yield from _rows(tables.text_rows(kind, file, self.field, encoding), source)
+            yield from _rows(tables.text_rows(kind, file, self.wanted, encoding), source)
         else:
             yield Document(source, limits.read_whole(file), suffix, encoding, depth=depth)
 
@@ -134,13 +138,13 @@ class Unpacker:
             raise WatermarkError(f"It is not a readable {kind} file: it is damaged or cut off. Get it again.") from None
         if not is_package(archive):
             yield from self._members(archives.zip_members(archive, self.budget), source, encoding, depth)
-        elif self.field and "xl/workbook.xml" in archive.namelist():
+        elif self.wanted.field and "xl/workbook.xml" in archive.namelist():
             limits.check_unpacked(sum(member.file_size for member in archive.infolist()))
             for _, member in archives.zip_members(archive, self.budget):  # openpyxl has no limits of its own
                 if isinstance(member, WatermarkError):
                     raise member
                 member.read()
-            yield from _rows(tables.workbook_rows(file, self.field, self.budget), source)
+            yield from _rows(tables.workbook_rows(file, self.wanted, self.budget), source)
         else:
             file.seek(0)
             data = limits.read_whole(file)
@@ -196,7 +200,7 @@ def _rows(rows: tables.Rows, source: str) -> Iterator[Document]:
         if isinstance(row, WatermarkError):
             yield Document(source + place, row)
         else:
-            yield Document(source + place, row.text, unread=row.unread, why_short=row.why_short)
+            yield Document(source + place, row.text, unread=row.unread, why_short=row.why_short, columns=row.columns)
     if place is None:
         raise WatermarkError("The table has no rows. Check the file.")
 

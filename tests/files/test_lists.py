@@ -106,3 +106,24 @@ def test_lists_say_when_a_letter_is_in_doubt(tmp_path):
     path.write_text("{\\rtf1 One}")
     with pytest.raises(WatermarkError, match="not plain text"):
         read_prompts(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "source", "expected"),
+    [
+        ("name,identity\nAda,{0:#x}\nBob,0x1\n", "Ada", ["Ada"]),
+        ("name,identity\nAda,{0}\n", "Ada", ["Ada"]),
+        ("Ada,{0}\n", "Ada", ["Ada"]),
+        ("Ada\t{0:08x}\nBob\t00beef12\n", "Ada", ["Ada"]),
+        ("id,name,identity\n{0},Ada,{0:#x}\n", "Ada", ["Ada"]),
+        ("name,email,identity\nAda,a@x.org,{0:#x}\n", "a@x.org", ["a@x.org"]),
+        ("First name,Last name,identity\nAda,King,{0:#x}\n", "Ada King", ["Ada King"]),
+        ('[{{"name": "Ada", "identity": "{0:#x}"}}]', "Ada", ["Ada"]),
+        ("Zoë\nZoe\u0308\n", "Zoë", ["Zoë"]),
+        ("name,identity\nBob,{0:#x}\nAda,{0:#x}\n", "Ada", ["Bob", "Ada"]),
+    ],
+)
+def test_nobody_collides_with_the_identity_derived_from_her_name(wm, tmp_path, content, source, expected):
+    (tmp_path / "list.csv").write_text(content.format(wm.identity_of(source)), encoding="utf-8")
+    assert names(wm, tmp_path / "list.csv", source) == expected
+    assert len(wm.detector(candidates=read_candidates(tmp_path / "list.csv", 32)).collisions) == len(expected) - 1

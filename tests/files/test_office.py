@@ -133,3 +133,34 @@ def test_rtf():
 )
 def test_refusals_name_the_cause(data, cause):
     assert cause in only(data, "a.docx").error
+
+
+BODY = f"<office:document-content {ODF}><text:p>Body</text:p></office:document-content>"
+DTD = (
+    '<?xml version="1.0"?>\n<!DOCTYPE library:libraries PUBLIC "-//OpenOffice.org//DTD OfficeDocument 1.0//EN" "l.dtd">'
+)
+LOCKED = '<m:file-entry m:full-path="{}"><m:encryption-data/></m:file-entry>'
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"Basic/script-lc.xml": f"{DTD}<libraries/>", "Basic/Standard/Module1.xml": f"{DTD}<module>Sub Main</module>"},
+        {"Object 1/content.xml": f"{DTD}<math/>"},
+        {"content.xml": DTD + BODY},
+        {"Dialogs/dialog-lc.xml": "<cut", "Media/a.mp3": bytes(range(256)), "[trash]/0.dat": bytes(99)},
+        {
+            "Basic/Secret/Module1.pba": bytes(range(256)),
+            "META-INF/manifest.xml": LOCKED.format("Basic/Secret/Module1.pba"),
+        },
+    ],
+)
+def test_parts_that_hold_no_text_do_not_decide(parts):
+    assert lines(zipped({"mimetype": "x", "content.xml": BODY} | parts), "a.odt") == ["Body"]
+
+
+def test_a_side_part_that_is_refused_leaves_the_body_read():
+    parts = {"mimetype": "x", "content.xml": BODY, "meta.xml": '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>'}
+    parts |= {"styles.xml": bytes(range(256)), "META-INF/manifest.xml": LOCKED.format("styles.xml")}
+    extract = only(zipped(parts), "a.odt")
+    assert (extract.text, extract.unread) == ("Body", ("the damaged part meta.xml", "the encrypted part styles.xml"))

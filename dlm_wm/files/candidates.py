@@ -169,13 +169,25 @@ def _split(lines: dict[int, str]) -> Rows:
     sample = [re.sub('"[^"]*"', "", line) for line in lines.values() if not _MARKS.isdisjoint(line)][:_SAMPLE]
     mark = max("\t;|,", key=lambda mark: sum(mark in line for line in sample) or (mark == ",") / 2)
     rows = {}
-    for number, line in lines.items():
+    for number, line in _joined(lines, mark).items():
         row = next(csv.reader([line], delimiter=mark, skipinitialspace=True)) if '"' in line else line.split(mark)
         if len(row) == 1 and (pair := _NAME_AND_NUMBER.fullmatch(row[0].strip())):
             row = [each for each in pair.groups() if each]
         if (row := _tidy(row)) and not line.startswith("sep="):
             rows[number] = row
     return rows
+
+
+def _joined(lines: dict[int, str], mark: str) -> dict[int, str]:
+    """A quoted cell may hold line breaks. It is made one line if its closing quote follows soon, and ends a cell."""
+    joined = dict(lines)
+    closing = re.compile(rf'[^"]*[^"{re.escape(mark)}]"($|{re.escape(mark)})')
+    for number in [number for number, line in lines.items() if line.count('"') % 2]:
+        following = [each for each in range(number + 1, number + 6) if each in joined]
+        last = next((each for each in following if '"' in joined[each]), None)
+        if number in joined and last and closing.match(joined[last]):
+            joined[number] = " ".join([joined[number], *(joined.pop(each) for each in following if each <= last)])
+    return joined
 
 
 def _tidy(row: list[str]) -> list[str]:

@@ -1,4 +1,8 @@
-"""Every paragraph in the XML of Word, PowerPoint, Excel and OpenDocument, tracked changes included."""
+"""Every paragraph in the XML of Word, PowerPoint, Excel and OpenDocument, tracked changes included.
+
+No library does this job: each of six that were tried (kreuzberg, firecrawl-anydoc, undoc, xberg, office-oxide and
+sharepoint-to-text, with default settings) left out tracked deletions without saying so, and most left out more.
+"""
 
 import re
 from collections.abc import Mapping

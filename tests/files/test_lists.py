@@ -31,6 +31,7 @@ def names(wm, path, identity):
         ('"Bob"\n"Lovelace, Ada"\n', "Lovelace, Ada", ["Lovelace, Ada"]),
         ("Babbage, Charles\nLovelace, Ada\n", "Lovelace, Ada", ["Lovelace, Ada"]),
         ("\"Bob\n'Ada',\n", "Ada", ["Ada"]),
+        ('name,identity\n"Ada\nKing",0x2A\nBob,0x1\n', 42, ["Ada King"]),
         ("First name,Last name\nAda,Lovelace\n", "Ada Lovelace", ["Ada Lovelace"]),
         ('["Bob", "Ada"]', "Ada", ["Ada"]),
         ('{"name": "Bob"}\n{"name": "Ada"}', "Ada", ["Ada"]),

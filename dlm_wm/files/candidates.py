@@ -113,7 +113,7 @@ def _of_row(row: list[str], header: list[str], hexadecimal: set[int], bits: int)
                 number = int(digits)
             else:
                 yield digits
-                if owner and int(digits) >> bits == 0:  # it may be the identity of one of the names beside it
+                if owner and len(digits) > 4 and int(digits) >> bits == 0:  # no row number: perhaps a name's identity
                     yield Named.of(int(digits), digits, names)
         if number is not None and number >> bits == 0:
             yield Named.of(number, owner if declared and owner else cell, names)

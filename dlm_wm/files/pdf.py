@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from dlm_wm.errors import WatermarkError
+from dlm_wm.errors import WatermarkError, install_command
 from dlm_wm.files.encodings import plain_lines
 from dlm_wm.files.extracts import Extract, counted, only_pictures, some
 from dlm_wm.files.extras import extra
@@ -53,7 +53,7 @@ def read_pdf(data: bytes, budget: Budget, embed: Embed) -> Extract:
         if b"/Encrypt" not in data:
             raise
         raise WatermarkError(
-            "It is encrypted. If it opens without a password, pip install '.[documents]'. Or save a plain copy."
+            f"It is encrypted. If it opens without a password, {install_command('documents')}. Or save a plain copy."
         ) from None
     finally:
         log.removeHandler(damage)

@@ -98,7 +98,7 @@ def test_weights_land_on_the_keys_own_tokens(model):
 
 
 @pytest.mark.parametrize(
-    ("proxy", "cause"), [(ROBERTA, "no causal"), ("", "no causal"), ("./absent", "no such folder"), (5, "not int")]
+    ("proxy", "cause"), [(ROBERTA, "no causal"), ("", "is empty"), ("./absent", "no such folder"), (5, "not int")]
 )
 def test_what_is_no_proxy_is_refused(wm, proxy, cause):
     with pytest.raises(WatermarkError, match=cause):

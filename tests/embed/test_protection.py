@@ -5,7 +5,7 @@ import re
 import pytest
 import torch
 
-from dlm_wm.embed.protection import OPENING
+from dlm_wm.embed.protection.legacy import OPENING
 from tests.loops import like_llada
 from tests.synthetic import MASK, WIDTH, key, words
 

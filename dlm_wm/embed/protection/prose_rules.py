@@ -1,0 +1,139 @@
+"""The rules for what decides an answer in prose."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from dlm_wm.embed.protection.rule import Rule, Trait
+from dlm_wm.embed.protection.spelling import (
+    ARTICLE,
+    CONJUNCTION,
+    CUES,
+    DIGIT,
+    END,
+    HOLE,
+    LETTERS,
+    LOWER,
+    TITLE,
+    UPPER,
+)
+
+OPENING = 24  # tokens in which an answer decides what to say
+CONTINUATION_OPENING = 8  # the same for a text that continues its prompt, and has no question to answer
+WORKING = 32  # tokens: a calculation has its next number within a sentence or two
+
+
+class Opening(Rule):
+    """The first tokens of a text. The state is how many are left."""
+
+    start = OPENING
+
+    def step(self, state: int, symbol: str) -> int:
+        return max(state - (symbol == END), 0)
+
+    def guards(self, state: int) -> int:
+        return Trait.ANY if state else Trait.EXACT
+
+
+class Calculation(Rule):
+    """When the prompt asks for one, the words of the working steer the result as much as its digits do."""
+
+    start = None  # none was asked for
+    asked = (WORKING, "margin")  # tokens left, and the place in the line
+
+    def starts(self) -> list[Hashable]:
+        return [self.start, self.asked]
+
+    def step(self, state: tuple[int, str] | None, symbol: str) -> tuple[int, str] | None:
+        if state is None:
+            return None
+        left, place = state
+        if symbol == END:
+            return max(left - 1, 0), place
+        if symbol == "\n" or (place == "margin" and symbol in " \t#*"):
+            return left, "margin"
+        if symbol == DIGIT:
+            return (WORKING, "text") if place == "text" else (left, "number")
+        # A number that starts its line, with . or ) after it, only numbers a list.
+        return WORKING if place == "number" and symbol not in ".)" else left, "text"
+
+    def guards(self, state: tuple[int, str] | None) -> int:
+        return Trait.ANY if state and state[0] else Trait.NONE
+
+
+class Names(Rule):
+    """A capitalized word within a sentence. Where any word would have a capital, only one that always has."""
+
+    class State(NamedTuple):
+        """`place` is "margin", "heading", "title" (of a list item or cell), "start" (of a sentence) or "within"."""
+
+        place: str = "margin"
+        word: str = ""  # the word being written: "lower", "initial", "capital" or "noun"
+        noun_within: int = 0  # words, after a German article
+
+    start = State()
+
+    def step(self, state: State, symbol: str) -> State:
+        place, word, noun_within = state
+        if symbol == ARTICLE:
+            return self.State(place, word, 3)
+        if symbol == TITLE:
+            return self.State(place, "initial")
+        if symbol in CUES + END:
+            return state
+        if symbol == "\n":
+            return self.start
+        if symbol in LETTERS:
+            return self._letter(state, symbol)
+        if place == "heading" or (place == "margin" and symbol == "#"):
+            return self.State("heading")
+        if symbol == "|" or (place in ("margin", "title") and symbol in "-*+." + DIGIT and not word):
+            return self.State("title")
+        if symbol in "!:" or (symbol == "." and word != "initial") or (symbol == '"' and not word):
+            return self.State("start")
+        if symbol in "," + DIGIT + HOLE:
+            return self.State("within")
+        return self.State(place, "", noun_within if symbol == " " else 0)
+
+    def _letter(self, state: State, symbol: str) -> State:
+        place, word, noun_within = state
+        if word:
+            return self.State(place, "capital" if word == "initial" else word, noun_within)
+        keeps_place = place == "heading" or (place == "title" and symbol == UPPER)
+        place = place if keeps_place else "within"
+        if symbol == UPPER:
+            return self.State(place, "noun" if noun_within else "initial")
+        return self.State(place, "lower", max(noun_within - 1, 0) if symbol == LOWER else 0)
+
+    def guards(self, state: State) -> int:
+        in_word = {"": Trait.BARE_WORD, "initial": Trait.JOINED, "capital": Trait.JOINED}.get(state.word, Trait.NONE)
+        if state.noun_within:
+            return in_word
+        return in_word | (Trait.CAPITAL if state.place == "within" else Trait.PROPER)
+
+
+class Series(Rule):
+    """The later items of a series of single words, as in "red, orange, yellow and green"."""
+
+    class State(NamedTuple):
+        """Where the text is since the last comma."""
+
+        words: int = 2  # begun since the comma; 2 is any more than one
+        in_word: bool = False
+        series: bool = False  # the item before the comma was one word
+
+    start = State()
+
+    def step(self, state: State, symbol: str) -> State:
+        words, in_word, series = state
+        if symbol == CONJUNCTION and (words == 1 or series):
+            return self.State(0, True, series)
+        if symbol in CUES + END:
+            return state
+        if symbol == ",":
+            return self.State(0, False, words == 1)
+        if symbol in LETTERS:
+            return state if in_word else self.State(min(words + 1, 2), True, series and words < 2)
+        return self.State(words, False, series) if symbol == " " else self.start
+
+    def guards(self, state: State) -> int:
+        return Trait.ANY if state.series and not state.words else Trait.NONE

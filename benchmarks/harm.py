@@ -1,4 +1,4 @@
-"""How many small tasks that a chat model gets right unmarked it still gets right marked, greedily."""
+"""How many small tasks that a chat model gets right unmarked it still gets right marked."""
 
 import argparse
 import random
@@ -6,16 +6,22 @@ import re
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
-from benchmarks.common import written
+from dlm_wm import Watermark, WatermarkWarning
 from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.compare.statistics import share
 from dlm_wm.compare.tasks import LENGTH, Task, tasks
+from dlm_wm.files.journal import Journal
 from tests.synthetic import CHAT, key
 
 ARMS = {"defaults": {}, "protect=False": {"protect": False}}
+SETS = ["tasks", "held-out", "tuning"]  # the last two are the halves of facts.tsv
+FACT_LENGTH = 100  # tokens
+# The mark is told that an answer may be this long. With less it would find some too short to mark, and leave them.
+HORIZON = 300
 # A signature, what it returns, and a test. Even seeds take every other one, and odd seeds the rest.
 FUNCTIONS = [
     ("add(a, b)", "the sum of a and b", "add(2, 3) == 5"),
@@ -64,35 +70,78 @@ def functions(count: int, seed: int) -> list[Task]:
     return random.Random(seed).sample(every, min(count, len(every)))
 
 
+def states_all(patterns: tuple[str, ...], answer: str) -> bool:
+    return all(re.search(rf"\b(?:{pattern})", answer, re.IGNORECASE) for pattern in patterns)
+
+
+def facts(half: str) -> list[Task]:
+    """Questions that are answered in prose. The protection rules were chosen on the "tuning" half."""
+    rows = [line.split("\t") for line in Path(__file__).with_name("facts.tsv").read_text().splitlines()]
+    return [Task(f"facts, {half}", row[1], partial(states_all, tuple(row[2:]))) for row in rows if row[0] == half]
+
+
+def small_tasks(count: int, seed: int) -> list[Task]:
+    """JSON, tool calls, copies, sums and functions. Those of seed 1, on which rules were chosen, are in no other's."""
+    tuning = {task.prompt for task in tasks(100, 1)} if seed != 1 else set()
+    coding = functions(count // 5, seed)
+    every = [task for task in tasks(count - len(coding), seed) if task.prompt not in tuning] + coding
+    return sorted(every, key=lambda task: task.kind)  # answers of a kind end at about the same time
+
+
+def answers(wm: Watermark, some: list[Task], path: Path, batch: int, **settings: object) -> dict[Task, str]:
+    """Saved a batch at a time, so that a run resumes. Unmarked answers serve every key."""
+    about = settings | {"model": CHAT} | ({} if settings.get("strength") == 0 else {"key": wm.key.id})
+    with Journal(path, about) as journal, warnings.catch_warnings():
+        warnings.simplefilter("ignore", WatermarkWarning)  # most answers are too short to carry an identity
+        done = {row["prompt"]: row["text"] for row in journal}
+        missing = [(seed, task.prompt) for seed, task in enumerate(some) if task.prompt not in done]
+        for start in range(0, len(missing), batch):
+            seeds, prompts = map(list, zip(*missing[start : start + batch], strict=True))
+            identities = [wm.identity_of(prompt) for prompt in prompts]
+            results = wm.generate(prompts, identities, seed=seeds, batch_size=batch, **settings)
+            rows = [{"prompt": prompt, "text": result.text} for prompt, result in zip(prompts, results, strict=True)]
+            journal.append(rows)
+            done |= {row["prompt"]: row["text"] for row in rows}
+    return {task: done[task.prompt] for task in some}
+
+
+def report(name: str, plain: dict[Task, str], marked: dict[str, dict[Task, str]]) -> None:
+    right = {
+        arm: {task: task.is_right(text) for task, text in texts.items()}
+        for arm, texts in ({"unmarked": plain} | marked).items()
+    }
+    table = []
+    for kind in dict.fromkeys(task.kind for task in plain):
+        own = {arm: [flag for task, flag in flags.items() if task.kind == kind] for arm, flags in right.items()}
+        table.append({"task": kind} | {arm: f"{sum(flags)} of {len(flags)}" for arm, flags in own.items()})
+    say_table(f"Right answers: {name}", table)
+    for arm, flags in right.items():
+        changed = sum(plain[task] != text for task, text in marked.get(arm, {}).items())
+        say(f"{arm}: {share(list(flags.values())).show('.1%')} right; {changed} worded differently.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=240)
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
+    parser.add_argument("--count", type=int, default=240, help="of the tasks")
     parser.add_argument("--seed", type=int, default=0, help="of the tasks and the key. The rules were chosen on 1.")
-    parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
+    parser.add_argument("--temperature", type=float, default=0.0, help="At 0 only the right answers are marked.")
+    parser.add_argument("--arms", nargs="*", choices=ARMS, default=["defaults"])
+    parser.add_argument("--batch", type=int, default=48)
     parser.add_argument("--out", type=Path, default=Path("runs/harm"))
     options = parser.parse_args()
-    wm, tuning = key(options.seed, CHAT), {task.prompt for task in tasks(100, 1)} if options.seed != 1 else set()
-    coding = functions(options.count // 5, options.seed)
-    every = [task for task in tasks(options.count - len(coding), options.seed) if task.prompt not in tuning] + coding
-    every.sort(key=lambda task: task.kind)  # answers of a kind end at about the same time
-
-    def answers(name: str, some: list[Task], **marking: object) -> list[dict]:
-        prompts = [task.prompt for task in some]
-        return written(wm, prompts, options.out / f"{name}.jsonl", 32, length=LENGTH, **marking)
-
-    plain = {task: row["text"] for task, row in zip(every, answers("unmarked", every, strength=0), strict=True)}
-    solved = [task for task in every if task.is_right(plain[task])]
-    say(f"Unmarked, {len(solved)} of {len(every)} are right.")
-    table = {kind: {"task": kind} for kind in [*dict.fromkeys(task.kind for task in solved), "all"]}
-    for arm in options.arms:
-        texts = [row["text"] for row in answers(arm, solved, **ARMS[arm])]
-        right = [task.is_right(text) for task, text in zip(solved, texts, strict=True)]
-        for kind, row in table.items():
-            own = [flag for task, flag in zip(solved, right, strict=True) if kind in (task.kind, "all")]
-            row[arm] = f"{sum(own)} of {len(own)}"
-        changed = sum(plain[task] != text for task, text in zip(solved, texts, strict=True))
-        say(f"{arm}: {share(right).show('.1%')} still right; the wording of {changed} changed.")
-    say_table("Right answers that stay right", list(table.values()))
+    wm, temperature = key(options.seed, CHAT), options.temperature
+    for name in options.sets:
+        every = small_tasks(options.count, options.seed) if name == "tasks" else facts(name)
+        length, folder = LENGTH if name == "tasks" else FACT_LENGTH, options.out / f"{name}-{temperature:g}"
+        write = partial(answers, wm, batch=options.batch, length=length, temperature=temperature)
+        plain = write(every, folder / "unmarked.jsonl", strength=0)
+        asked = [task for task in every if temperature or task.is_right(plain[task])]
+        marked = {
+            arm: write(asked, folder / f"{arm}-{options.seed}.jsonl", horizon=HORIZON, **ARMS[arm])
+            for arm in options.arms
+        }
+        report(name, plain, marked)
 
 
 if __name__ == "__main__":

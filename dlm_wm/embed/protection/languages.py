@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache
 from importlib.resources import files
@@ -11,7 +12,9 @@ from babel import Locale
 from unicode_rbnf import FormatPurpose, RbnfEngine
 from unicode_rbnf.engine import RbnfError
 
-_CARDINALS = [*range(101), *range(200, 1001, 100), 2000, 5000, 10**4, 10**5, 10**6, 2 * 10**6, 10**8, 10**9, 10**12]
+_CARDINALS = [*range(20), *range(20, 100, 10), *range(100, 1001, 100), 2000, 5000, 2 * 10**6]
+_CARDINALS += [10**power for power in (4, 5, 6, 7, 8, 9, 12)]
+_UP_TO_99 = ("hi", "es", "de", "it", "nl")  # they write these numbers as one word
 _ORDINALS = range(1, 11)
 UNSPACED = re.compile(r"[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff]")  # Thai to Chinese
 
@@ -39,7 +42,8 @@ def _language(code: str, lists: dict[str, str]) -> Language:
         return [word.replace("_", " ") for word in lists.get(name, "").split()]
 
     locale, common = Locale.parse(code), frozenset(own("common"))
-    numbers = (_spelled(code, _CARDINALS, FormatPurpose.CARDINAL) | set(own("numbers"))) - common
+    cardinals, ordinals = _spelled(code)
+    numbers = (cardinals | set(own("numbers"))) - common
     calendar = {
         name.lower()
         for names in (locale.months, locale.days)
@@ -47,7 +51,7 @@ def _language(code: str, lists: dict[str, str]) -> Language:
         for name in names[context]["wide"].values()
         if not re.search(r"[\d ]", name)
     }
-    from_cldr = (_spelled(code, _ORDINALS, FormatPurpose.ORDINAL) | calendar) - common
+    from_cldr = (ordinals | calendar) - common
     places = set()
     if (sample := locale.territories["FR"]).lower() == sample.upper():
         places = {*locale.territories.values(), *(zone.get("city", "") for zone in locale.time_zones.values())} - {""}
@@ -62,11 +66,19 @@ def _language(code: str, lists: dict[str, str]) -> Language:
     )
 
 
-def _spelled(code: str, numbers: list[int] | range, purpose: FormatPurpose) -> set[str]:
+def _spelled(code: str) -> tuple[set[str], set[str]]:
+    """A language's cardinals and ordinals."""
+    try:
+        engine = RbnfEngine.for_language(code)
+    except ValueError:  # the CLDR has no spelling rules for it
+        return set(), set()
+    cardinals = {*_CARDINALS, *(range(100) if code in _UP_TO_99 else ())}
+    return _forms(engine, cardinals, FormatPurpose.CARDINAL), _forms(engine, _ORDINALS, FormatPurpose.ORDINAL)
+
+
+def _forms(engine: RbnfEngine, numbers: Iterable[int], purpose: FormatPurpose) -> set[str]:
     """Every gender and case of the numbers that are one word, and the last word of "two thousand" and its like."""
-    if code not in RbnfEngine.get_supported_languages():
-        return set()
-    engine, found = RbnfEngine.for_language(code), set()
+    found = set()
     for number in numbers:
         with suppress(RbnfError, ValueError):  # not every language has ordinals
             for ruleset, text in engine.format_number(number, purpose).text_by_ruleset.items():

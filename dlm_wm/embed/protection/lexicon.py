@@ -9,7 +9,7 @@ import numpy as np
 from dlm_wm.embed.protection.languages import UNSPACED, languages
 from dlm_wm.embed.protection.ngrams import hashes
 from dlm_wm.embed.protection.rule import Rule, Trait
-from dlm_wm.embed.protection.spelling import Spellings, spellings_of
+from dlm_wm.embed.protection.spelling import Spellings, Strings, spellings_of
 from dlm_wm.scheme.vocabulary import Vocabulary
 
 WORD_HISTORY = 3  # a later token of a listed word is known by this many before it
@@ -31,13 +31,13 @@ class CurrentLanguage(Rule):
     def __init__(self) -> None:
         self.alphabet = "".join(map(chr, range(len(languages()))))
 
-    def read(self, spellings: Spellings) -> list[str]:
+    def read(self, spellings: Spellings) -> Strings:
         symbols: dict[str, str] = {}
         for symbol, language in zip(self.alphabet, languages().values(), strict=True):
             symbols |= {" " + word: "" if " " + word in symbols else symbol for word in language.common}
         for language in languages().values():  # a word in dispute must not settle the dispute
             symbols |= {" " + word: "" for word in language.words if " " + word in symbols}
-        return [symbols.get(text.lower(), "") for text in spellings.texts]
+        return Strings.of([symbols.get(text.lower(), "") for text in spellings.texts])
 
     def step(self, state: int, symbol: str) -> int:
         return ord(symbol)
@@ -47,7 +47,11 @@ class CurrentLanguage(Rule):
 
 
 class Lexicon:
-    """`traits` (rows,) has each token's. `continuations` has the sorted hashes of listed words' later tokens."""
+    """What is known of each token before any text is read.
+
+    traits (rows,): see `Trait`. common (rows,): whether it is a common word, white space or a single sign.
+    continuations: the sorted hashes of the later tokens of listed words.
+    """
 
     def __init__(self, vocabulary: Vocabulary, codes: np.ndarray, extra: tuple[str, ...]) -> None:
         self._vocabulary, self._spellings = vocabulary, spellings_of(vocabulary)
@@ -63,6 +67,8 @@ class Lexicon:
         for word in extra:
             listed_in[word.lower()] = self._everywhere
 
+        common = {"", *self._common_in, *",.;:'\"-，。、"}
+        self.common = np.array([text.strip() in common for text in self._texts])
         self.traits = self._spelled_traits()
         self._mark_whole_words(listed_in)
         places = [place for language in languages().values() for place in language.places]
@@ -75,10 +81,9 @@ class Lexicon:
 
     def _spelled_traits(self) -> np.ndarray:
         texts, shapes = self._spellings.texts, self._spellings.shapes
-        of_shape = {shape: _shape_traits(shape) for shape in set(shapes)}
-        traits = np.array([of_shape[shape] for shape in shapes])
-        traits[self._spellings.special] |= Trait.EXACT
-        ids = {text: token for token, text in reversed(list(enumerate(texts)))}
+        traits = np.array([_shape_traits(shape) for shape in shapes.distinct])[shapes.indices]
+        ids = dict(zip(reversed(texts), reversed(range(len(texts))), strict=True))
+        proper = []
         for token in np.flatnonzero(traits & Trait.CAPITAL).tolist():
             word = texts[token].strip()
             if word == "I":
@@ -86,22 +91,25 @@ class Lexicon:
             elif len(word) > 2 and word.lower() not in self._common_in:
                 capital, lower = ids.get(" " + word), ids.get(" " + word.lower())
                 if lower is None or (capital is not None and lower > _RARER * capital):
-                    traits[token] |= Trait.PROPER
-        for token, text in enumerate(self._texts):
-            if (match := _NEGATED.fullmatch(text)) and " " + (match[1] or match[2]) in ids:
-                traits[token] |= Trait.EXACT
+                    proper.append(token)
+        matches = enumerate(map(_NEGATED.fullmatch, self._texts))
+        negated = [token for token, match in matches if match and " " + (match[1] or match[2]) in ids]
+        traits[proper] |= Trait.PROPER
+        traits[[*negated, *self._vocabulary.special]] |= Trait.EXACT
         return traits
 
     def _mark_whole_words(self, listed_in: dict[str, int]) -> None:
         """Tokens that are a listed word, end in a negation, or in a script with no spaces have a listed word inside."""
         endings = tuple(ending for language in languages().values() for ending in language.endings)
         unspaced = {word for word in listed_in if UNSPACED.match(word)}
+        inside = []
         for token, text in enumerate(self._texts):
             word = text.strip(' \n.,;:!?"*-')
             if word in listed_in:
                 self.traits[token] |= self._word_traits(text, listed_in[word])
             if word.endswith(endings) or (UNSPACED.search(word) and not unspaced.isdisjoint(_substrings(word))):
-                self.traits[token] |= Trait.EXACT
+                inside.append(token)
+        self.traits[inside] |= Trait.EXACT
 
     def _word_traits(self, text: str, listed_in: int) -> int:
         """For a token that starts a listed word. It stays free in a language in which it is a common word."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from dlm_wm.embed.protection import scan
 from dlm_wm.embed.protection.lexicon import WORD_HISTORY
 from dlm_wm.embed.protection.ngrams import BUCKETS, CHECK_SHIFT, HISTORY, WAYS, prompt_table
 from dlm_wm.embed.protection.prompts import answer_start, wants_answer, wants_calculation
@@ -63,9 +64,9 @@ class Protection:
             self._prompts = torch.zeros((slots, BUCKETS, WAYS), dtype=torch.int16, device=device)
 
     @property
-    def nbytes(self) -> int:
-        """The size of the slots' state. The rules' tables are shared by all who use the vocabulary."""
-        return self._rows.nbytes + self._prompts.nbytes
+    def tensors(self) -> tuple[torch.Tensor, ...]:
+        """All the state, with a row for each slot. The rules' tables are shared by all who use the vocabulary."""
+        return self._rows, self._prompts
 
     def start(self, slot: int, prompt: np.ndarray, source: np.ndarray | None = None) -> None:
         """Begin a text. `source` is the input of an encoder-decoder model."""
@@ -79,22 +80,17 @@ class Protection:
         begun = answer_start(vocabulary, prompt)
         answers = source is not None or begun < len(prompt) or wants_answer(vocabulary, prompt)
         after_special = np.flatnonzero(spellings.special[prompt]).max(initial=-1) + 1
-        state = fresh.copy()
-        for kinds in host.kinds[prompt[begun if answers else after_special :][-_CONTINUED:]]:
-            state = host.transitions[state + kinds]
+        continued = prompt[begun if answers else after_special :][-_CONTINUED:]
+        state = scan.stepped(np, host, fresh[None], fresh[None], continued[None])[0, -1]
         state[host.column(Calculation)] = fresh[host.column(Calculation)]
         state[host.column(Opening)] = host.number(Opening, OPENING if answers else CONTINUATION_OPENING)
         thinking = thinking_of(vocabulary, self._markers).after_prompt(prompt, begun)
         state[host.column(Between)] = host.number(Between, thinking)
 
         row = np.concatenate([state, fresh, np.zeros(HISTORY, np.int64)])
-        table = prompt_table([host.codes[ids] for ids in texts])
-        self._rows[slot].copy_(torch.from_numpy(row), non_blocking=True)
-        self._prompts[slot].copy_(torch.from_numpy(table), non_blocking=True)
-
-    def copy(self, slots: torch.Tensor, origins: torch.Tensor) -> None:
-        """Give each of the slots (n,) the state of its origin (n,), as when beams are reordered."""
-        self._rows[slots], self._prompts[slots] = self._rows[origins], self._prompts[origins]
+        table = prompt_table(texts, host.codes, host.common)
+        for tensor, values in zip(self.tensors, (row, table), strict=True):
+            tensor[slot].copy_(torch.from_numpy(values), non_blocking=tensor.is_cuda)
 
     def advance(self, slots: torch.Tensor, tokens: torch.Tensor) -> torch.Tensor:
         """Take in committed tokens (n, w) of the distinct slots (n,), skipping PADDING. Returns (n, w): thinking."""
@@ -102,7 +98,7 @@ class Protection:
             return torch.zeros_like(tokens, dtype=torch.bool)
         tokens = tokens.clamp_max(self._vocabulary.size)
         state, fresh, history = self._rows[slots].split(self._widths, 1)
-        states = self._states(state, fresh, tokens)
+        states = scan.states(self._host, state, fresh, tokens)
         codes = self._tables.codes[tokens]
         if tokens.shape[1] == 1:
             history = torch.where(tokens == _PADDING, history, torch.cat([codes, history[:, :-1]], 1))
@@ -121,7 +117,7 @@ class Protection:
         tokens = torch.cat([draft[..., None], candidates], 2).clamp_max(self._vocabulary.size)
         draft, codes = tokens[..., 0], tables.codes[tokens]
         state, fresh, history = self._rows[slots].split(self._widths, 1)
-        states = self._states(state, fresh, draft[:, :-1])[:, :width]
+        states = scan.states(self._host, state, fresh, draft[:, :-1])[:, :width]
         history = history[:, None] if width == 1 else _histories(history, codes[..., 0], draft != _PADDING)[:, :-1]
         before = (history * tables.weights).cumsum(2)
 
@@ -130,17 +126,6 @@ class Protection:
         fixed |= (tables.continuations[torch.searchsorted(tables.continuations, ngrams)] == ngrams).any(3)
         protected = fixed[..., 0] | self._copied(slots, codes[..., :1] + before)
         return Ruling(protected, fixed[..., 1:], tables.thinking[states[..., 0]])
-
-    def _states(self, state: torch.Tensor, fresh: torch.Tensor, tokens: torch.Tensor) -> torch.Tensor:
-        """(n, 1 + w, rules): `state` (n, rules), then that after each token (n, w). The end of thinking gives `fresh`."""
-        if not tokens.shape[1]:
-            return state[:, None]
-        states = [state]
-        for kinds in self._tables.kinds[tokens].unbind(1):
-            state = self._tables.transitions.take(state + kinds)
-            state = torch.where(state[:, :1] == self._host.thinking_closed, fresh, state)
-            states.append(state)
-        return torch.stack(states, 1)
 
     def _copied(self, slots: torch.Tensor, ngrams: torch.Tensor) -> torch.Tensor:
         """(n, w): which positions are in an n-gram of the prompt. ngrams (n, w, HISTORY) end at each position."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dlm_wm.embed.protection.spelling import ALPHABET, Spellings
+from dlm_wm.embed.protection.spelling import ALPHABET, Spellings, Strings
 
 
 class Trait(IntFlag):
@@ -45,7 +45,7 @@ class Rule(ABC):
         """Every state in which a text can begin."""
         return [self.start]
 
-    def read(self, spellings: Spellings) -> list[str]:
+    def read(self, spellings: Spellings) -> Strings:
         """Each token as a string of the alphabet."""
         return spellings.shapes
 
@@ -78,9 +78,6 @@ class Rule(ABC):
             return effects[symbols]
 
         strings, kinds = self.read(spellings), dict[bytes, int]()
-        kind_of = {
-            string: kinds.setdefault(effect(string.translate(alike)).tobytes(), len(kinds))
-            for string in dict.fromkeys(strings)
-        }
+        kind_of = [kinds.setdefault(effect(each.translate(alike)).tobytes(), len(kinds)) for each in strings.distinct]
         transitions = np.frombuffer(b"".join(kinds), np.int16).reshape(len(kinds), -1)
-        return np.fromiter(map(kind_of.__getitem__, strings), np.int64, len(strings)), transitions
+        return np.array(kind_of)[strings.indices], transitions

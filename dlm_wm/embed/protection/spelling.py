@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,6 +54,18 @@ class _Symbols(dict[int, str]):
         return symbol
 
 
+class Strings(NamedTuple):
+    """A string for each token, kept as the distinct ones and each token's index among them."""
+
+    distinct: list[str]
+    indices: np.ndarray
+
+    @classmethod
+    def of(cls, strings: list[str]) -> "Strings":
+        numbers = {string: number for number, string in enumerate(dict.fromkeys(strings))}
+        return cls(list(numbers), np.fromiter(map(numbers.__getitem__, strings), np.int64, len(strings)))
+
+
 class Spellings:
     """Every token's text and shape. Three rows follow the tokens: an id the tokenizer lacks, UNDECIDED and PADDING.
 
@@ -67,11 +80,11 @@ class Spellings:
         symbols = _Symbols()
         spelled = [text.translate(symbols) + _CUE_OF.get(text.strip(), "") for text in self.texts]
         short = {each: _LONG_RUNS.sub(r"\1" * 6, _RUNS.sub("", each)) + END for each in set(spelled)}
-        self.shapes = [short[each] for each in spelled]
+        shapes = [short[each] for each in spelled]
         unknown = getattr(vocabulary.tokenizer.model, "unk_token", None) or "<unk>"
         for token in vocabulary.special:  # most end a message, which closes what a paragraph break does
-            self.shapes[token] = (OTHER if self.texts[token].strip() == unknown else "\n\n") + END
-        self.shapes[-2:] = HOLE + END, ""
+            shapes[token] = (OTHER if self.texts[token].strip() == unknown else "\n\n") + END
+        self.shapes = Strings.of([*shapes[:-2], HOLE + END, ""])
 
     def rows(self, ids: np.ndarray) -> np.ndarray:
         return np.asarray(ids, np.int64).clip(-2, self.size)

@@ -31,6 +31,7 @@ class DeviceTables(NamedTuple):
 
     kinds: torch.Tensor
     transitions: torch.Tensor
+    rule_of: torch.Tensor
     guards: torch.Tensor
     thinking: torch.Tensor
     traits: torch.Tensor
@@ -43,28 +44,32 @@ class RuleTables:
     """The states of all rules are numbered in one series, the thinking rule's first.
 
     kinds (rows, rules): `transitions[state + kinds[token]]` is each rule's state after a token.
-    guards (states,): the traits that make a token fixed. thinking (states,): whether the state is inside thinking.
-    traits, codes (rows,), continuations: see `Lexicon` and `token_codes`.
+    rule_of, guards (states,): a state's rule, and the traits that make a token fixed in it.
+    thinking (the thinking rule's states,): whether the state is inside thinking.
+    traits, common, codes (rows,), continuations: see `Lexicon` and `token_codes`.
     """
 
     def __init__(self, vocabulary: Vocabulary, words: tuple[str, ...], markers: Markers) -> None:
         spellings = spellings_of(vocabulary)
-        self.rules = [thinking_of(vocabulary, markers).rule, *rules()]
+        thinking = thinking_of(vocabulary, markers)
+        self.rules = [thinking.rule, *rules()]
+        compiled = [(thinking.kinds, thinking.transitions), *(rule.compile(spellings) for rule in rules())]
         self._numbers: list[dict[Hashable, int]] = []
         kinds, transitions, guards = [], list[np.ndarray](), list[int]()
-        for rule in self.rules:
-            (kind, table), first = rule.compile(spellings), len(guards)
+        for rule, (kind, table) in zip(self.rules, compiled, strict=True):
+            first = len(guards)
             kinds.append(sum(map(len, transitions)) + kind * table.shape[1] - first)
             transitions.append(table.ravel().astype(np.int32) + first)
             self._numbers.append({state: first + number for state, number in rule.machine[0].items()})
             guards += [int(rule.guards(state)) for state in rule.machine[0]]
         self.kinds, self.transitions = np.stack(kinds, 1).astype(np.int32), np.concatenate(transitions)
+        self.rule_of = np.repeat(np.arange(len(self.rules)), [len(numbers) for numbers in self._numbers])
         self.guards = np.array(guards)
         self.thinking = np.array([state.inside for state in self.rules[0].machine[0]])
         self.thinking_closed = self._numbers[0][Between.closed]
         self.codes, self.weights = token_codes(spellings), WEIGHTS
         lexicon = Lexicon(vocabulary, self.codes, words)
-        self.traits, self.continuations = lexicon.traits, lexicon.continuations
+        self.traits, self.common, self.continuations = lexicon.traits, lexicon.common, lexicon.continuations
         self._on_device: dict[torch.device, DeviceTables] = {}
 
     def column(self, kind: type[Rule]) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dlm_wm.embed.protection.prompts import answer_start
 from dlm_wm.embed.protection.rule import Rule, Trait
-from dlm_wm.embed.protection.spelling import Spellings, spellings_of
+from dlm_wm.embed.protection.spelling import Spellings, Strings, spellings_of
 from dlm_wm.errors import WatermarkError
 from dlm_wm.scheme.vocabulary import Vocabulary
 
@@ -72,17 +72,18 @@ class Between(Rule):
     def starts(self) -> list[Hashable]:
         return [self.start, self.closed]
 
-    def read(self, spellings: Spellings) -> list[str]:
+    def read(self, spellings: Spellings) -> Strings:
         edges = {self.opener[0], self.opener[-1], self.closer[0], self.closer[-1], "\n"}
         both, plain = self.opener + _UNRELATED + self.closer, self._NEXT_TOKEN + _UNRELATED
 
         def symbols(text: str) -> str:
-            if edges.isdisjoint(text) and text.strip() not in both:
-                return plain
             own_token = "\n" if text.strip() == self.opener else ""
             return self._NEXT_TOKEN + own_token + "".join(c if c in self.alphabet else _UNRELATED for c in text)
 
-        return [*map(symbols, spellings.texts[:-2]), plain, ""]
+        strings = [
+            plain if edges.isdisjoint(text) and text.strip() not in both else symbols(text) for text in spellings.texts
+        ]
+        return Strings.of([*strings[:-2], plain, ""])
 
     def step(self, state: State, symbol: str) -> State:
         if symbol == self._NEXT_TOKEN:
@@ -110,13 +111,13 @@ class Thinking:
 
     def __init__(self, vocabulary: Vocabulary, markers: Markers) -> None:
         self.rule, self._spellings = Between(markers), spellings_of(vocabulary)
-        self._kinds, self._transitions = self.rule.compile(self._spellings)
+        self.kinds, self.transitions = self.rule.compile(self._spellings)
 
     def states(self, ids: np.ndarray, state: Between.State = Between.start) -> list[Between.State]:
         """The state before the first token, and after each."""
         numbers = self.rule.machine[0]
-        found, table = [numbers[state]], self._transitions.tolist()
-        for kind in self._kinds[self._spellings.rows(ids)].tolist():
+        found, table = [numbers[state]], self.transitions.tolist()
+        for kind in self.kinds[self._spellings.rows(ids)].tolist():
             found.append(table[kind][found[-1]])
         states = list(numbers)
         return [states[number] for number in found]

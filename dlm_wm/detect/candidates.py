@@ -1,5 +1,6 @@
 """A list of names and numbers to look for."""
 
+import unicodedata
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -18,10 +19,11 @@ class Candidates:
     def __init__(self, key: Key, candidates: Iterable[Identity]) -> None:
         if isinstance(candidates, str | bytes):
             raise WatermarkError("Candidates are a list of names or numbers, not one string. Put it in a list.")
-        self.names: dict[int, tuple[str, ...]] = {}
+        groups: dict[int, list[Identity]] = {}
         for candidate in dict.fromkeys(candidates):
             for identity in _identities(key, candidate):
-                self.names[identity] = (*self.names.get(identity, ()), str(candidate).strip())
+                groups.setdefault(identity, []).append(candidate)
+        self.names = {identity: _names(group) for identity, group in groups.items()}
         if not self.names:
             raise WatermarkError("The list of candidates is empty. Give one name or number a line.")
         self._key = key
@@ -41,6 +43,20 @@ class Candidates:
     def collisions(self) -> list[tuple[str, ...]]:
         """The groups of candidates that share an identity, and so cannot be told apart."""
         return [names for names in self.names.values() if len(names) > 1]
+
+
+def _names(group: list[Identity]) -> tuple[str, ...]:
+    """One name for each person. A list's row may give a name and the identity derived from it: those two are one."""
+    if len(group) == 1:
+        return (str(group[0]).strip(),)
+    spelt = [unicodedata.normalize("NFC", str(each).strip()) for each in group]
+    derived = {name for each, name in zip(group, spelt, strict=True) if isinstance(each, str)}
+    same = {
+        name
+        for each, name in zip(group, spelt, strict=True)
+        if any(unicodedata.normalize("NFC", other) in derived - {name} for other in getattr(each, "row", ()))
+    }
+    return tuple(name for name in dict.fromkeys(spelt) if name not in same) or (spelt[0],)
 
 
 def _identities(key: Key, candidate: Identity) -> list[int]:

@@ -3,12 +3,16 @@
 A test is one payload on one window of one reading, under one key. Its p-value is its own tail probability times the
 factors below. For each factor, the inverses add up to at most 1 over all the choices that could be made (a weighted
 Bonferroni correction). So the least p-value of all the tests is a true bound, whichever of them a search makes.
+
+Under format 3 a second test, of the seal alone, decides who is named. It has the same factors, but that the pairs
+outside the seal may set those for payloads and windows: see `proposed_factor`, `ranked_share` and `listed_share`.
 """
 
 import math
 from dataclasses import dataclass
 
 SMALLEST_P = 1e-300
+WRONG_NAME = 1e-5  # format 3: the chance, for any text, that one detection names someone who wrote none of it
 FEWEST_FOR_LINES = 8  # pairs. From here on, the plain windows leave enough of their share for the windows of lines.
 
 
@@ -56,6 +60,29 @@ def window_factor(length: int, total: int) -> float:
 def lines_factor(length: int, lines: int, pairs: int) -> float:
     """For a run of whole lines. These share what the plain windows leave unspent: 1 / (1 + ln pairs) of their half."""
     return window_factor(length, lines) * (1 + math.log(pairs))
+
+
+def proposed_factor(rank: int, total: int) -> float:
+    """For the seal's test in one of `total` windows that were chosen, and ranked, without the seal's pairs."""
+    return 2 * rank_factor(rank, total)
+
+
+def ranked_share(posterior: float, rank: int, total: int) -> float:
+    """The inverse factor of a payload in a list that was ranked, and given its posterior, without the seal's pairs.
+
+    The part that goes by rank keeps a second author within reach where the first has all of the posterior.
+    """
+    return 0.75 * posterior + 0.25 / rank_factor(rank, total)
+
+
+def listed_share(log_posterior: float, payload_bits: int, listed: int) -> float:
+    """The inverse factor of one of `listed` payloads, from its posterior among all that there are.
+
+    The permutation gives someone who wrote nothing random fragments, whose posterior is 2**-payload_bits on average.
+    So these shares add up to 1 on average. That fails where the authors could take up much of a narrow range.
+    """
+    average = 2.0**-payload_bits if payload_bits >= 24 else 1 / listed
+    return (0.75 * math.exp(log_posterior) / average + 0.25) / listed
 
 
 def rank_factor(rank: int, total: int) -> float:

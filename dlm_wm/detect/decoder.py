@@ -10,6 +10,8 @@ from dlm_wm.detect.corrections import Corrections
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.scheme.fingerprint import Fingerprint
 
+_TOUCHING = 6  # pairs between two passages of one payload that are reported as one
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -46,6 +48,19 @@ class Passage(NamedTuple):
     fit: Fit
 
 
+def joined(passages: list[Passage]) -> list[Passage]:
+    """In the text's order, with touching passages of one payload made one."""
+    kept: list[Passage] = []
+    for window, fit in sorted(passages, key=lambda passage: passage.extent.start):
+        if kept and window.start - kept[-1].extent.stop <= _TOUCHING:
+            before, earlier = kept[-1]
+            if fit.named == earlier.named and (fit.values == earlier.values).all():
+                window, fit = range(before.start, max(before.stop, window.stop)), strongest(fit, earlier)
+                kept.pop()
+        kept.append(Passage(window, fit))
+    return kept
+
+
 class Decoded(NamedTuple):
     """The most significant test that was made, and the passages that reach the threshold."""
 
@@ -69,9 +84,7 @@ class Decoder(Protocol):
     fingerprint: Fingerprint
     query: Query
     fewest_payloads: float  # the smallest factor for payloads that any of its tests has
+    most_bits: float  # of evidence, that one pair can give
 
     def decode(self, pairs: Pairs, corrections: Corrections) -> Decoded:
         """Test the whole text and, if asked, its windows. `corrections` has the factors for keys, readings and such."""
-
-    def holds(self, pairs: Pairs, values: np.ndarray) -> np.ndarray:
-        """(pairs,): which of them hold for the payload with these fragment values."""

@@ -22,6 +22,11 @@ class Findings:
     def note_length(self, distinct_pairs: int, enough: bool) -> None:
         self._most_pairs, self._long_enough = max(self._most_pairs, distinct_pairs), self._long_enough or enough
 
+    @property
+    def settled(self) -> bool:
+        """Whether an identity has been named, or the mark of a key that carries none has been found."""
+        return any(fit.named for fit, _ in self._spans)
+
     def add(self, text: Tokenized, decoded: Decoded) -> None:
         self._fits += [decoded.best, *(each.fit for each in decoded.passages)]
         self._spans += [(each.fit, _span(text, each)) for each in decoded.passages]
@@ -63,7 +68,7 @@ def _span(text: Tokenized, passage: Passage) -> Span:
         names=() if identity is None else names.get(identity, ()),
         key_id=key.id,
         uncertain_fragments=fit.uncertain_fragments if key.layout.bits else 0,
-        holding=offsets[inside.last[decoder.holds(inside, fit.values)]],
+        holding=offsets[inside.last[decoder.fingerprint.holds(inside.context, inside.successor, fit.values)]],
     )
 
 

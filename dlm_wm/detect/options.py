@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from os import PathLike
 from typing import TypedDict
 
+from dlm_wm.detect.text.predictions import Chat, Predictor
 from dlm_wm.detect.text.weights import Proxy
 from dlm_wm.scheme.identity import Identity
 
@@ -18,8 +19,12 @@ class DetectOptions(TypedDict, total=False):
         candidates: Names or numbers to look for. An identity that is not listed is still reported, with no name.
         spans: Whether to search for marked passages inside the text (the default), or to test only the whole of it.
         algorithm: How keys of formats 1 and 2 search a fragment: "auto" (the default), "exhaustive", "mitm" or "plain".
-        proxy: A language model that tells which tokens were free choices, so that shorter texts can be read: its name,
-            its folder, or a `Proxy`.
+        proxy: A language model that tells which tokens were free choices, so that shorter texts can be read: "auto"
+            (the key's own model), a name or folder, the URL of an OpenAI-compatible server, "length" (which needs no
+            model), or a `Predictor` or `Proxy` object.
+        prompt: For the proxy: the request that the text answers, as a string or as chat messages. A wrong one loses
+            evidence, and never makes a false alarm.
+        temperature: For the proxy: the temperature at which the text was written.
     """
 
     fpr: float
@@ -28,4 +33,6 @@ class DetectOptions(TypedDict, total=False):
     candidates: Iterable[Identity] | None
     spans: bool
     algorithm: str
-    proxy: Proxy | str | PathLike[str] | None
+    proxy: Proxy | Predictor | str | PathLike[str] | None
+    prompt: str | Chat | None
+    temperature: float | None

@@ -46,11 +46,12 @@ class Pairs:
 
     def fresh(self, within: int | None = None) -> np.ndarray:
         """Which pairs do not repeat one of the `within` pairs before them, or any pair before them."""
-        fresh = self._since_last > (within or len(self))
+        fresh = self.since_last > (within or len(self))
         return fresh if self.weights is None else fresh & (self.weights > 0)
 
     @cached_property
-    def _since_last(self) -> np.ndarray:
+    def since_last(self) -> np.ndarray:
+        """How many pairs back each pair last occurred; a huge number if it did not."""
         codes = self.context * (1 + self.successor.max(initial=0)) + self.successor
         order = codes.argsort(kind="stable")
         codes, since = codes[order], np.full(len(self), np.iinfo(np.int64).max)

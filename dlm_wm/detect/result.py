@@ -48,6 +48,7 @@ class Detection:
     weighted: bool = False  # whether the test that gave the p-value used a proxy
     another_identity: bool = False  # one identity was tested and not named, but a blind read names another,
     another_p_value: float | None = None  # with this p-value
+    tested_identity: int | None = None  # the number that `identity=` was read as
 
     def __bool__(self) -> bool:
         return self.watermarked
@@ -66,6 +67,9 @@ class Detection:
             if self.another_identity
             else ""
         )
+        if self.tested_identity is not None:
+            number = self.tested_identity
+            another += f" The tested identity was read as {number:#x}, which is {number} in decimal."
         if self.too_short:
             return f"Not found: there was too little text to tell ({self.pairs} distinct pairs of tokens)."
         if not self.watermarked:
@@ -79,7 +83,10 @@ class Detection:
         return f"Watermarked: {'; '.join(named.values())} ({odds})."
 
     def to_dict(self) -> dict[str, Any]:
-        return _plain(self) | {"spans": [span.to_dict() for span in self.spans]}
+        return _plain(self) | {
+            "spans": [span.to_dict() for span in self.spans],
+            "tested_identity": format_identity(self.tested_identity),
+        }
 
 
 def describe(span: Span) -> str:

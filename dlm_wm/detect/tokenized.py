@@ -28,6 +28,11 @@ class Tokenized(NamedTuple):
     offsets: np.ndarray  # (tokens, 2): each token's start and end in the user's text
     reading: Reading | None = None  # None if token ids were given
 
+    def stretch(self) -> tuple[np.ndarray, int]:
+        """The ids of the tokens that the pairs cover, and the place of the first."""
+        start = int(self.pairs.first[0])
+        return self.ids[start : self.pairs.last[-1] + 1], start
+
     def weighted(self, weigh: Weigh) -> "Tokenized":
         reading, offsets, pairs = self.reading, self.offsets, self.pairs
         if reading is None:

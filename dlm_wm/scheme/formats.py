@@ -19,7 +19,7 @@ _FIRST_SETTINGS = ("bits", "colors", "fragment_bits", "context", "paper", "parit
 FORMATS = {
     1: KeyFormat(1, _FIRST_SETTINGS),
     2: KeyFormat(2, (*_FIRST_SETTINGS, "salt_bits"), sharp_guards=True),
-    3: KeyFormat(3, (*_FIRST_SETTINGS, "salt_bits", "seal_percent", "chained"), graded=True),
+    3: KeyFormat(3, (*_FIRST_SETTINGS, "salt_bits", "seal_percent", "check_percent"), graded=True),
 }
 DEFAULT_FORMAT = FORMATS[2]
 

@@ -1,6 +1,7 @@
 """Format 3: every pair of tokens gets a number u in (0, 1), from the key and the payload. docs/format.md specifies it.
 
-A payload has several *parts*: its fragments, and last its seal. Each pair speaks for one part.
+A payload has several *parts*: its fragments, then for a wide payload its checks, and last its seal.
+Each pair speaks for one part.
 """
 
 from functools import cached_property
@@ -10,7 +11,7 @@ import numpy as np
 
 from dlm_wm.scheme import field
 from dlm_wm.scheme.key import Key
-from dlm_wm.scheme.layout import GRADED_FRAGMENT_BITS
+from dlm_wm.scheme.layout import CHECK_EVERY, GRADED_FRAGMENT_BITS
 from dlm_wm.scheme.vocabulary import Vocabulary
 
 RANK_BITS = 23  # u = (rank + 0.5) / 2**RANK_BITS, which float32 holds exactly
@@ -47,8 +48,8 @@ def digit_columns(values: np.ndarray) -> np.ndarray:
 class Codewords(NamedTuple):
     """What payloads say to the pairs of each part. Both are (payloads, parts) uint64."""
 
-    values: np.ndarray  # the polynomial's coefficients; 0 for the seal
-    offsets: np.ndarray  # a keyed hash of other fragments, which is xored into the mixer's input
+    values: np.ndarray  # the polynomial's coefficients; 0 for a check and for the seal
+    offsets: np.ndarray  # 0 for a fragment, else a keyed hash of fragments. It is xored into the mixer's input.
 
 
 class TokenWords(NamedTuple):
@@ -80,44 +81,58 @@ class PairScorer:
     def __init__(self, key: Key, vocabulary: Vocabulary) -> None:
         self._key, self._layout, self._size = key, key.layout, vocabulary.size
         self._labels = vocabulary.classes[False].labels
-        self.seal = len(key.layout.widths)  # the seal's number among the parts
-        beyond_seal = np.arange(BINS) - BINS * key.layout.seal_percent // 100
-        self.part_of_bin = np.where(beyond_seal < 0, self.seal, beyond_seal % self.seal)
+        self.fragments = len(key.layout.widths)
+        checked = range(CHECK_EVERY, self.fragments, CHECK_EVERY) if key.layout.check_percent else range(0)
+        # For each check: how many fragments it hashes, and its number among the parts.
+        self.checks = {count: self.fragments + i for i, count in enumerate(checked)}
+        self.seal = self.fragments + len(self.checks)  # the seal's number among the parts
+        seal_bins, check_bins = (BINS * each // 100 for each in (key.layout.seal_percent, key.layout.check_percent))
+        self.part_of_bin = np.concatenate(
+            [
+                np.full(seal_bins, self.seal),
+                self.fragments + np.arange(check_bins) % max(1, len(self.checks)),
+                np.arange(BINS - seal_bins - check_bins) % self.fragments,
+            ]
+        )
         # Tokens are hashed on first sight, so that a short text costs little.
         self._hashed = np.zeros(self._size, bool)
         self._words = np.zeros((self._size, 3), np.uint64)
-        self._digits = np.zeros((self._size, DIGIT_COLUMNS), np.uint64)
+        self.digits = np.zeros((self._size, DIGIT_COLUMNS), np.uint64)  # as in TokenWords, for each class seen
 
     def token_words(self, classes: np.ndarray) -> TokenWords:
         last, bins, older = self._words_of(classes).T
         shares = (bins[:, None] >> np.array([0, 16, 32], np.uint64)).astype(np.int64) % BINS
-        return TokenWords(last, older, shares, self._digits[classes])
+        return TokenWords(last, older, shares, self.digits[classes])
 
     def pairs(self, contexts: np.ndarray, tokens: np.ndarray) -> KeyedPairs:
         """contexts and tokens are (n,)."""
+        part, word, previous = self.pair_words(contexts, tokens)
+        return KeyedPairs(part, self.digits[previous], word)
+
+    def pair_words(self, contexts: np.ndarray, tokens: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `pairs`, in less memory: each pair's part, its word, and its row of `digits`."""
         older, previous = np.divmod(contexts, self._size)
         word, bins, _ = self._words_of(tokens).T
         bins = bins % BINS + (self._words_of(previous)[:, 1] >> 16) % BINS
         if self._layout.context == 2:
             _, older_bins, older_word = self._words_of(older).T
             word, bins = word ^ older_word, bins + (older_bins >> 32) % BINS
-        return KeyedPairs(self.part_of_bin[bins % BINS], self._digits[previous], word)
+        return self.part_of_bin[bins % BINS], word, previous
 
     def codewords(self, fragments: np.ndarray) -> Codewords:
         """From `to_fragments`' (payloads, fragments)."""
         values, offsets = np.zeros((2, len(fragments), self.seal + 1), np.uint64)
-        values[:, : self.seal] = fragments
-        for j in range(self.seal):
-            offsets[:, j + 1] = mix(offsets[:, j] ^ self.chain_words[j, values[:, j]])
-        if not self._layout.chained:
-            offsets[:, : self.seal] = 0
+        values[:, : self.fragments], state = fragments, np.zeros(len(fragments), np.uint64)
+        for j in range(self.fragments):
+            state = mix(state ^ self.chain_words[j, values[:, j]])
+            offsets[:, self.checks.get(j + 1, self.seal)] = state  # the last fragment's state is the seal's
         return Codewords(values, offsets)
 
     @cached_property
     def chain_words(self) -> np.ndarray:
         """(fragments, 1024) uint64: a keyed word for each value of each fragment, from which the offsets are mixed."""
-        messages = [bytes([j, group]) for j in range(self.seal) for group in range(1 << GRADED_FRAGMENT_BITS - 3)]
-        return self._hash(b"chain", messages).reshape(self.seal, -1)
+        messages = [bytes([j, group]) for j in range(self.fragments) for group in range(1 << GRADED_FRAGMENT_BITS - 3)]
+        return self._hash(b"chain", messages).reshape(self.fragments, -1)
 
     def _hash(self, purpose: bytes, messages: list[bytes]) -> np.ndarray:
         digests = b"".join(self._key.hash(purpose, message, 64) for message in messages)
@@ -128,7 +143,7 @@ class PairScorer:
             new = np.unique(classes[~known])
             words = self._hash(b"graded", [self._labels[each] for each in new.tolist()])
             self._words[new] = words[:, [0, 1, 4]]
-            self._digits[new] = _digit_table(words[:, 2] % field.Q, words[:, 3] % field.Q)
+            self.digits[new] = _digit_table(words[:, 2] % field.Q, words[:, 3] % field.Q)
             self._hashed[new] = True
         return self._words[classes]
 

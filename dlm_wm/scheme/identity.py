@@ -15,6 +15,7 @@ Identity = int | str
 Identities = Identity | Sequence[Identity | None] | None  # None is for a key of 0 bits
 
 NUMBER = re.compile(r"0[xX][0-9a-fA-F]{1,100}|[0-9]{1,100}")
+_BARE_HEX = re.compile(r"#?([0-9a-fA-F]{1,100})[hH]?")
 _ROUNDS = 8
 
 
@@ -24,6 +25,11 @@ def parse_identity(identity: object, bits: int) -> int:
         return 0
     if isinstance(identity, str) and NUMBER.fullmatch(digits := identity.strip()):
         identity = int(digits, 16 if "x" in digits.lower() else 10)
+    if isinstance(identity, str) and (bare := _BARE_HEX.fullmatch(identity.strip())):
+        raise WatermarkError(
+            f"{identity!r} is not a decimal number. If it is hexadecimal, write 0x{bare[1]}. For a name, use --user or "
+            "Watermark.identity_of."
+        )
     if not isinstance(identity, Integral) or isinstance(identity, bool) or int(identity) < 0:
         raise WatermarkError(
             f"An identity is a whole number from 0 up, such as 42 or 0xC0FFEE, not {identity!r}. For a name, use "

@@ -11,8 +11,7 @@ DEFAULT_COLORS = 32  # where no model's profile has a say
 DEFAULT_SALT_BITS = 8
 MAX_SALT_BITS = 16  # a known identity is tested under every salt
 GRADED_FRAGMENT_BITS = 10  # format 3's mixer leaves no shortcut, so every value is scored for every pair
-SEAL_PERCENT = 40
-LONGEST_UNCHAINED = 60  # payload bits that one ranked list of payloads still finds
+CHECK_EVERY = 3  # fragments. A ranked list of payloads loses the right one if it grows for longer with no check.
 TABULATED = 20  # bits up to which detection scores every value of a fragment, which decoding with parity needs
 
 
@@ -28,7 +27,7 @@ class Layout:
     parity: bool  # one more fragment, the xor of the others
     salt_bits: int = 0
     seal_percent: int = 0  # of the pairs, which speak for a keyed hash of the whole payload. Only format 3 has a seal.
-    chained: bool = False  # each fragment's pairs also speak for a hash of the fragments before it
+    check_percent: int = 0  # of the pairs, which speak for hashes of the payload's first fragments. For wide payloads.
 
     def __post_init__(self) -> None:
         _check_payload(self.bits, self.salt_bits)
@@ -38,7 +37,8 @@ class Layout:
         check_choice("paper", self.paper, (False, True))
         check_choice("parity", self.parity, (False, True))
         check_integer("seal_percent", self.seal_percent, 0, 90)
-        check_choice("chained", self.chained, (False, True))
+        checkable = self.seal_percent and len(self.data_widths) > CHECK_EVERY
+        check_integer("check_percent", self.check_percent, 0, 90 - self.seal_percent if checkable else 0)
         if self.seal_percent and (self.paper or self.parity or self.fragment_bits > GRADED_FRAGMENT_BITS):
             raise WatermarkError(
                 f"A seal needs fragments of at most {GRADED_FRAGMENT_BITS} bits, no parity, and not the paper's scheme."
@@ -78,8 +78,8 @@ class Layout:
             colors = 2 if paper else DEFAULT_COLORS
         if sealed:
             payload = bits + salt_bits
-            widest, chained = min(payload, GRADED_FRAGMENT_BITS), payload > LONGEST_UNCHAINED
-            return cls(bits, colors, widest, context, False, False, salt_bits, SEAL_PERCENT, chained)
+            widest = min(payload, GRADED_FRAGMENT_BITS)
+            return cls(bits, colors, widest, context, False, False, salt_bits, *_seal_and_check_percent(payload))
         if fragment_bits is None:
             fragment_bits = DEFAULT_FRAGMENT_BITS if not paper else bits if bits <= 32 else 8
         check_integer("fragment_bits", fragment_bits, 1, MAX_BITS)
@@ -102,6 +102,12 @@ class Layout:
     def widths(self) -> tuple[int, ...]:
         """As `data_widths`, and then the parity fragment's."""
         return self.data_widths + self.data_widths[:1] * self.parity
+
+
+def _seal_and_check_percent(payload: int) -> tuple[int, int]:
+    """The seal needs about 30 bits of evidence whatever the width, so its share falls as the payload grows."""
+    seal = max(8, min(40, round(100 * 30 / (payload + max(35, payload)))))
+    return seal, 0 if payload <= 50 else 45 - seal
 
 
 def even_parts(width: int, count: int) -> tuple[int, ...]:

@@ -1,6 +1,6 @@
 """The `Decoder` for key formats 1 and 2."""
 
-import numpy as np
+import math
 
 from dlm_wm.detect import jit
 from dlm_wm.detect.colored.fitting import Fitter
@@ -19,7 +19,7 @@ class ColorDecoder:
         self.fingerprint, self.query = fingerprint, query
         # No choice of window makes up for three quarters of the threshold, so such a fit is not worth naming.
         self._fitter = Fitter(fingerprint, query.algorithm, query.candidates, query.blind, query.threshold / 4)
-        self.fewest_payloads = self._fitter.fewest_payloads
+        self.fewest_payloads, self.most_bits = self._fitter.fewest_payloads, math.log2(fingerprint.layout.colors)
 
     def decode(self, pairs: Pairs, corrections: Corrections) -> Decoded:
         jit.note_work(3 * len(pairs) << min(self.fingerprint.layout.widths[0], TABULATED))
@@ -27,6 +27,3 @@ class ColorDecoder:
         if self.query.spans:
             return SpanSearch(self._fitter, pairs, whole, self.query.threshold).run()
         return Decoded(whole, [Passage(range(len(pairs)), whole)] if whole.significance >= self.query.threshold else [])
-
-    def holds(self, pairs: Pairs, values: np.ndarray) -> np.ndarray:
-        return self._fitter.holds(pairs, values)

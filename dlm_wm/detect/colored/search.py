@@ -8,12 +8,11 @@ import numpy as np
 from dlm_wm.detect.colored.edges import Edges
 from dlm_wm.detect.colored.fitting import Fitter
 from dlm_wm.detect.colored.screening import Peak, screens
-from dlm_wm.detect.decoder import Decoded, Fit, Passage, strongest
+from dlm_wm.detect.decoder import Decoded, Fit, Passage, joined, strongest
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.windows import overlap, runs, widened
 
 _OVERHANG = 2  # pairs added to each side of a window before its payload is named
-_TOUCHING = 6  # pairs between two passages of one payload that are reported as one
 _HIGH_PEAK = 4  # bits beyond the screen's trigger, from which shifted windows are tried too
 _SHIFTS = ((-1, 0), (0, 1), (0, -1), (1, 0), (-2, 0), (-1, 1), (-1, -1), (2, 0), (-3, 0), (1, -1))
 _SLACK = 6  # bits by which a rough window's fit may differ from the final one
@@ -37,7 +36,7 @@ class SpanSearch:
         self._claim_found()
         if found and not self._passages:
             self._claim_for_whole()
-        return Decoded(self._best, _joined(self._passages))
+        return Decoded(self._best, joined(self._passages))
 
     def _claim_for_whole(self) -> None:
         whole = self._whole
@@ -158,16 +157,3 @@ class SpanSearch:
             if max(window.start - located.start, located.stop - window.stop) < reach // 2:
                 return located
             window, reach = located, 2 * reach
-
-
-def _joined(passages: list[Passage]) -> list[Passage]:
-    """In the text's order, with touching passages of one identity made one."""
-    joined: list[Passage] = []
-    for window, fit in sorted(passages, key=lambda passage: passage.extent.start):
-        if joined and window.start - joined[-1].extent.stop <= _TOUCHING:
-            before, earlier = joined[-1]
-            if fit.named == earlier.named and (fit.values == earlier.values).all():
-                window, fit = range(before.start, window.stop), strongest(fit, earlier)
-                joined.pop()
-        joined.append(Passage(window, fit))
-    return joined

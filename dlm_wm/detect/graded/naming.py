@@ -1,0 +1,100 @@
+"""The tests of one window: which payloads fit it, and which of them the seal names.
+
+A payload is named if the tail of its seal's score, times its corrections, is within WRONG_NAME. For someone who wrote
+nothing the seal's pairs are pure chance, whatever the text is made of. docs/format.md has the proof.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dlm_wm.detect.corrections import WRONG_NAME, Corrections, listed_share
+from dlm_wm.detect.decoder import Fit
+from dlm_wm.detect.graded.entries import Entries, Selection
+from dlm_wm.detect.graded.ranking import LIST_SIZE, Fragments, Ranked
+from dlm_wm.detect.graded.tail import SLOPES
+from dlm_wm.scheme.graded import lowest_holding_rank
+
+NAMING_BITS = -math.log2(WRONG_NAME)
+_FINALISTS = 64  # payloads whose seal is scored in full
+_MOST_NAMED = 8  # in one window
+
+
+class Proposal(NamedTuple):
+    """A payload that fits a window, with its seal's score and its share of that window's error budget."""
+
+    values: np.ndarray
+    seal_score: int
+    share: float
+
+
+class WindowTest:
+    """One window of one text."""
+
+    def __init__(self, entries: Entries, window: range) -> None:
+        self.window, self._entries, self.counted = window, entries, entries.counted(window)
+
+    @cached_property
+    def fragments(self) -> Fragments:
+        return Fragments(self.counted)
+
+    @cached_property
+    def _seal(self) -> Selection:
+        return self.counted[self.counted.part == self._entries.scorer.seal]
+
+    @cached_property
+    def _ranked(self) -> Ranked:
+        return self.fragments.ranked()
+
+    def blind(self) -> list[Proposal]:
+        """The payload with the highest total, and any other whose seal could pass."""
+        ranked = self._ranked
+        finalists = self._finalists(ranked.scores, ranked.offsets)
+        return [Proposal(ranked.values(rank), score, ranked.share(rank)) for rank, score in finalists]
+
+    def listed(self, payloads: np.ndarray) -> list[np.ndarray]:
+        """As `blind`, among the payloads (payloads, fragments) of a list. It returns their values."""
+        scores = self.fragments.scores_of(payloads)
+        top = np.argsort(-scores, kind="stable")[:LIST_SIZE]
+        offsets = np.ascontiguousarray(self._entries.scorer.codewords(payloads[top]).offsets[:, -1])
+        return [payloads[top[rank]] for rank, _ in self._finalists(scores[top], offsets)]
+
+    def as_listed(self, values: np.ndarray, listed: int) -> Proposal:
+        """A payload as one of so many listed ones."""
+        offset = self._entries.scorer.codewords(values[None]).offsets[0, -1:]
+        share = listed_share(self.fragments.log_posterior(values), self._entries.fingerprint.layout.payload, listed)
+        return Proposal(values, int(self._seal.offset_scores(offset)[0]), share)
+
+    def naming_significance(self, proposal: Proposal, corrections: Corrections) -> float:
+        """-log2 of the seal's corrected p-value. `corrections.payloads` is only the split between blind and listed."""
+        corrections = replace(corrections, payloads=corrections.payloads / proposal.share)
+        return self._seal.evidence(proposal.seal_score) - corrections.bits
+
+    def fit(self, values: np.ndarray, corrections: Corrections) -> Fit:
+        """The test of whether the mark is there, which counts all of the payload's parts."""
+        entries, ranks = self._entries, self.counted.ranks(values)
+        evidence = self.counted.evidence(int(self.counted.scores(ranks).sum()))
+        if entries.weighted:
+            written = entries.pairs[self.window]
+            written = written[written.fresh()]
+            held = entries.fingerprint.holds(written.context, written.successor, values)
+        else:
+            held = ranks >= lowest_holding_rank(entries.fingerprint.layout.colors)
+        return Fit(values, len(held), int(held.sum()), evidence, corrections, weighted=entries.weighted)
+
+    def _finalists(self, scores: np.ndarray, offsets: np.ndarray) -> list[tuple[int, int]]:
+        """Places in a list, each with its seal's score. The list is cut to a quarter after each quarter of the seal."""
+        alive, sealed = np.arange(len(scores)), np.zeros(len(scores), np.int32)
+        for quarter in range(4):
+            sealed += self._seal[quarter::4].offset_scores(offsets[alive])
+            if (size := max(_FINALISTS, len(alive) // 4)) < len(alive):
+                kept = np.sort(np.argpartition(-(scores[alive] + sealed), size)[:size])
+                alive, sealed = alive[kept], sealed[kept]
+        best = int(np.argmax(scores[alive] + sealed))
+        # The best of many seals has some evidence by chance. Others are worth an exact tail only well above that.
+        bits = (sealed[:, None] * SLOPES - self._seal.moments).max(axis=1) / math.log(2)
+        others = [each for each in np.argsort(-bits)[:_MOST_NAMED] if each != best and bits[each] > NAMING_BITS - 2]
+        return [(int(alive[each]), int(sealed[each])) for each in [best, *others]]

@@ -1,0 +1,116 @@
+"""The payloads whose fragments score highest in a window, and the share of the error budget that each one gets.
+
+Nothing here sees the seal's pairs. That is what makes the seal's test a fair one.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dlm_wm.detect.corrections import ranked_share
+from dlm_wm.detect.graded.entries import Selection
+from dlm_wm.detect.graded.tail import SLOPES
+from dlm_wm.scheme.graded import mix
+
+LIST_SIZE = 4096
+_total = np.logaddexp.reduce
+
+
+class Ranked(NamedTuple):
+    """A list of payloads, best first. Each array is (payloads,)."""
+
+    scores: np.ndarray  # without the seal's
+    offsets: np.ndarray  # the seal's
+    steps: list[
+        tuple[np.ndarray, np.ndarray]
+    ]  # for each fragment: each payload's place in the list before, and its value
+    moments: np.ndarray  # (slopes,): of the entries that were scored
+
+    def values(self, rank: int) -> np.ndarray:
+        values = []
+        for parents, chosen in reversed(self.steps):
+            values.append(chosen[rank])
+            rank = parents[rank]
+        return np.array(values[::-1], np.uint64)
+
+    def share(self, rank: int) -> float:
+        """Of the list's error budget. The shares add up to at most 1."""
+        own = _log_likelihood(self.scores[rank] * SLOPES, self.moments)
+        posterior = math.exp(own - _log_likelihood(_log_sums(self.scores), self.moments))
+        return ranked_share(posterior, rank + 1, len(self.scores))
+
+
+class Fragments:
+    """The score of every value of every fragment in one window."""
+
+    def __init__(self, counted: Selection) -> None:
+        self._counted, self._scorer = counted, counted.entries.scorer
+        own, widths = counted[counted.part < self._scorer.fragments], counted.entries.fingerprint.layout.widths
+        self.scores = [row[: 1 << width] for row, width in zip(own.value_scores()[0], widths, strict=True)]
+        self._moments = own.moments
+
+    def ranked(self) -> Ranked:
+        """A beam search, a fragment at a time. With no checks it is exact: the scores of the fragments add up."""
+        counted, scorer, steps = self._counted, self._scorer, []
+        scores, offsets = np.zeros(1, np.int32), np.zeros(1, np.uint64)
+        for j, gains in enumerate(self.scores):
+            parents, values = best_sums(scores, gains, LIST_SIZE)
+            scores, offsets = scores[parents] + gains[values], mix(offsets[parents] ^ scorer.chain_words[j, values])
+            if j + 1 in scorer.checks:
+                scores += counted[counted.part == scorer.checks[j + 1]].offset_scores(offsets)
+            order = _descending(scores)
+            scores, offsets = scores[order], offsets[order]
+            steps.append((parents[order], values[order]))
+        return Ranked(scores, offsets, steps, counted[counted.part < scorer.seal].moments)
+
+    def scores_of(self, payloads: np.ndarray) -> np.ndarray:
+        """(payloads,), from their values (payloads, fragments)."""
+        return np.sum([row[column] for row, column in zip(self.scores, payloads.T, strict=True)], axis=0)
+
+    def log_posterior(self, values: np.ndarray) -> float:
+        """ln of a payload's chance given the fragments' pairs, if all payloads were equally likely beforehand."""
+        own = _log_likelihood(self.scores_of(values[None])[0] * SLOPES, self._moments)
+        return own - _log_likelihood(np.sum([_log_sums(row) for row in self.scores], axis=0), self._moments)
+
+    def in_doubt(self, values: np.ndarray) -> int:
+        """How many of a payload's fragments have more than one chance in a thousand of being wrong."""
+        best = np.argmax(self.scores_of(values[None])[0] * SLOPES - self._moments)
+        logs = (
+            row[value] * SLOPES[best] - _log_sums(row)[best] for row, value in zip(self.scores, values, strict=True)
+        )
+        return sum(each < -1e-3 for each in logs)
+
+
+def best_sums(scores: np.ndarray, gains: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `size` highest of all scores[i] + gains[k], as the arrays i and k. `scores` must be in descending order."""
+    behind, lags = scores[0] - scores, gains.max() - gains
+    if len(scores) * len(gains) <= size:
+        return np.divmod(np.arange(len(scores) * len(gains)), len(gains))
+    # Bisect for the least total lag that `size` sums are within. Of those at exactly that lag, the first are taken.
+    low, high, ascending = -1, int(behind[-1] + lags.max()), np.sort(lags)
+    levels, times = np.unique(ascending, return_counts=True)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if behind.searchsorted(middle - levels, "right") @ times >= size else (middle, high)
+    sure, tied = behind.searchsorted(high - lags, "left"), behind.searchsorted(high - lags, "right")
+    taken = sure + np.diff(np.minimum((tied - sure).cumsum(), size - sure.sum()), prepend=0)
+    return np.arange(size) - np.repeat(taken.cumsum() - taken, taken), np.repeat(np.arange(len(gains)), taken)
+
+
+def _descending(scores: np.ndarray) -> np.ndarray:
+    behind = scores.max() - scores
+    return behind.astype(np.uint16 if behind.max() < 1 << 16 else np.int64).argsort(
+        kind="stable"
+    )  # 16 bits sort fastest
+
+
+def _log_sums(scores: np.ndarray) -> np.ndarray:
+    """(slopes,): ln of the sum of exp(slope * score)."""
+    top = int(scores.max())
+    (behind,) = (times := np.bincount(top - scores)).nonzero()
+    return top * SLOPES + np.log(np.exp(-SLOPES[:, None] * behind) @ times[behind])
+
+
+def _log_likelihood(tilted: np.ndarray, moments: np.ndarray) -> float:
+    return float(_total(tilted - moments))

@@ -1,0 +1,99 @@
+"""A quick look at the whole of a text, to choose the few windows that deserve an exact test.
+
+Scores are kept as running sums over blocks of pairs, so that every window of blocks costs one subtraction a value.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dlm_wm.detect.graded.entries import Entries, Selection
+from dlm_wm.detect.graded.kernels import window_odds
+from dlm_wm.detect.graded.tail import SLOPES
+from dlm_wm.scheme.graded import Codewords
+
+BLOCK = 16  # pairs. Windows begin and end between blocks, so that there are fewer of them to correct for.
+REACH = 160  # blocks in the longest window. A mark that cannot be read in so many is found only in the whole text.
+_LENGTHS = np.unique(np.geomspace(2, REACH, 20).round().astype(int))
+_SEGMENT = 512  # blocks whose sums are held at once
+_REPEAT = 384  # pairs after which a repeated pair is screened again
+_HOPELESS = -14  # bits by which a window's best payload falls short of the number of payloads
+
+
+class Peak(NamedTuple):
+    """A window that the screen proposes."""
+
+    window: range  # of pairs
+    odds: float  # log2 of the likelihood ratio of "some payload" against "no mark"
+
+
+def blind_peaks(entries: Entries) -> list[Peak]:
+    """Windows that do not overlap, best first. Only the fragments' pairs are seen, as the seal's test requires."""
+    screened, sizes = _screened(entries), 1 << np.array(entries.fingerprint.layout.widths)
+    return _peaks(screened[screened.part < entries.scorer.fragments], sizes, Selection.value_scores)
+
+
+def listed_peaks(entries: Entries, codewords: Codewords) -> list[Peak]:
+    """As `blind_peaks`, for a few payloads, by all of their parts."""
+
+    def block_scores(selection: Selection, block: np.ndarray, blocks: int) -> np.ndarray:
+        return selection.payload_scores(codewords, block, blocks)[:, None]
+
+    return _peaks(_screened(entries), np.array([len(codewords.values)]), block_scores)
+
+
+def blocks_in(pairs: int) -> int:
+    return -(-pairs // BLOCK)
+
+
+def _screened(entries: Entries) -> Selection:
+    if entries.weighted:
+        return Selection(entries, np.arange(len(entries.part)))
+    return Selection(entries, np.flatnonzero(entries.pairs.fresh(within=_REPEAT)))
+
+
+def _peaks(
+    screened: Selection, sizes: np.ndarray, block_scores: Callable[[Selection, np.ndarray, int], np.ndarray]
+) -> list[Peak]:
+    entries, pairs = screened.entries, len(screened.entries.pairs)
+    block, blocks, choices = entries.position[screened.index] // BLOCK, blocks_in(pairs), np.log(sizes).sum()
+    moments, sums = np.zeros((1, len(SLOPES))), np.zeros((1, len(sizes), sizes[0]), np.int32)
+    windows, odds = [], []
+    for first in range(0, blocks, _SEGMENT):
+        count, part = min(_SEGMENT, blocks - first), slice(*block.searchsorted([first, first + _SEGMENT]))
+        chosen, own = screened[part], block[part] - first
+        running = np.cumsum(np.vstack([moments[-1:], entries.moments[entries.table[chosen.index]]]), axis=0)
+        moments = np.vstack([moments[-REACH:], running[own.searchsorted(np.arange(count), "right")]])
+        sums = np.concatenate([sums[-REACH:], block_scores(chosen, own, count)])
+        for row in range(len(sums) - count, len(sums)):
+            sums[row] += sums[row - 1]
+        origin = first + count + 1 - len(sums)  # the block at which the first row of the sums stands
+        rows = _windows(len(sums) - count, len(sums))
+        spent = moments[rows[:, 1]] - moments[rows[:, 0]]
+        found = window_odds(sums, sizes, rows, spent, SLOPES, choices + _HOPELESS * math.log(2))
+        windows.append(rows[found > -np.inf] + origin)
+        odds.append((found[found > -np.inf] - choices) / math.log(2))
+    return _apart(np.concatenate(windows), np.concatenate(odds), pairs)
+
+
+@lru_cache(maxsize=256)
+def _windows(first: int, stop: int) -> np.ndarray:
+    """(windows, 2): those that end at the rows from `first` on. Windows of one length are an eighth of it apart."""
+    ends, lengths = np.arange(first, stop)[:, None], _LENGTHS
+    chosen = (ends >= lengths) & ((ends % np.maximum(1, lengths // 8) == 0) | (ends == stop - 1) | (ends == lengths))
+    rows, columns = chosen.nonzero()
+    return np.column_stack([rows + first - lengths[columns], rows + first])
+
+
+def _apart(windows: np.ndarray, odds: np.ndarray, pairs: int) -> list[Peak]:
+    # There are more short windows than long ones, so more of them are high by chance.
+    odds = (odds + np.log2(np.diff(windows)[:, 0] / 16)).round(6)
+    taken, peaks, order = bytearray(blocks_in(pairs)), [], np.argsort(-odds, kind="stable")
+    for (start, stop), each in zip(windows[order].tolist(), odds[order].tolist(), strict=True):
+        if taken.find(1, start, stop) < 0:
+            taken[start:stop] = b"\1" * (stop - start)
+            peaks.append(Peak(range(start * BLOCK, min(stop * BLOCK, pairs)), each))
+    return peaks

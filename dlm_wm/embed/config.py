@@ -1,6 +1,7 @@
 """How hard to mark, and for whom."""
 
 import warnings
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -18,11 +19,15 @@ class EmbedOptions(TypedDict, total=False):
 
     Attributes:
         strength: A fixed bias, the paper's γ. By default the bias follows `pace`. 0 turns the mark off.
-        pace: Bits of evidence a token to aim for. By default, what is cheap, and what naming the identity needs.
-        horizon: The most tokens that a text will have. A short text is then marked harder, to be named in time.
+        pace: Bits of evidence a token to aim for. By default, what naming the identity needs.
+            0 never pays: a sampled text carries what keyed draws give for free, and a greedy one nothing.
+        horizon: The most tokens that a text will have. A short text is then marked harder, to be named in time,
+            and one that is too short for that is not changed.
         floor: No token below this share of the best token's probability is lifted. Default 0.02.
         protect: Leave code, numbers, copied text and an answer's opening as the model has them. Default True.
-        salt: Varies the mark between one identity's texts. By default it is derived from the prompt.
+        protect_words: More words that the mark neither puts in nor takes out, such as a product's name.
+        thinking: The two markers around a model's thinking, which is not shown. By default, the tokenizer's.
+        salt: Varies the mark between one identity's texts. By default it follows from the prompt and the seed.
         threshold: The confidence at which your loop commits a token out of turn. The mark keeps that decision.
         patience: How often a commit policy may refuse or revoke one position. Default 2.
         budget: The extra steps that a commit policy may take, as a share of the schedule's own. Default 0.5.
@@ -33,6 +38,8 @@ class EmbedOptions(TypedDict, total=False):
     horizon: int | None
     floor: float | None
     protect: bool | None
+    protect_words: Sequence[str] | None
+    thinking: tuple[str, str] | None
     salt: int | None
     threshold: float | None
     patience: int | None
@@ -53,19 +60,24 @@ class EmbedConfig:
     salt: int | None = None
     threshold: float | None = None
     horizon: int | None = None
+    protect_words: tuple[str, ...] = ()
+    thinking: tuple[str, str] | None = None
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, tuple(POLICIES))
         if self.strength is not None:
             check_number("strength", self.strength, 0, 1000)
         if self.pace is not None:
-            check_number("pace", self.pace, 0, 5, exclusive=True)
+            check_number("pace", self.pace, 0, 5)
         if self.horizon is not None:
             check_integer("horizon", self.horizon, 1)
         check_integer("patience", self.patience, 0, 1000)
         check_number("budget", self.budget, 0, 1000)
         check_number("floor", self.floor, 0, 1)
         check_choice("protect", self.protect, (False, True))
+        object.__setattr__(self, "protect_words", _strings("protect_words", self.protect_words, '["Acme", "gratis"]'))
+        if self.thinking is not None:
+            object.__setattr__(self, "thinking", _strings("thinking", self.thinking, '("<think>", "</think>")', 2))
         if self.salt is not None:
             check_integer("salt", self.salt, 0)
         if self.threshold is not None:
@@ -97,3 +109,13 @@ class EmbedConfig:
                 f"Policy {self.policy!r} masks positions again, but {reason}. Use policy 'none' here; for the other "
                 "policies use wm.hook in a masked-diffusion loop of your own, or wm.generate with a masked model."
             )
+
+
+def _strings(name: str, given: object, example: str, count: int | None = None) -> tuple[str, ...]:
+    strings = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else None
+    usable = strings is not None and all(isinstance(each, str) and each.strip() for each in strings)
+    if strings is None or not usable or count not in (None, len(strings)):
+        raise WatermarkError(
+            f"{name} takes {count or 'a list of'} strings, none blank, such as {example}, not {given!r}."
+        )
+    return strings

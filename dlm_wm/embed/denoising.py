@@ -11,20 +11,22 @@ A canvas is a NumPy array of token ids, (batch, length): prompts and output, wit
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import torch
 
 from dlm_wm.embed import policies
-from dlm_wm.embed.bias import Embedder
+from dlm_wm.embed.canvas import PADDING, UNDECIDED
+from dlm_wm.embed.canvas_marker import CanvasMarker
 from dlm_wm.embed.config import EmbedConfig
-from dlm_wm.embed.constraints import Constraints
+from dlm_wm.embed.graded.redraw import Ranks, redraw_chosen
 from dlm_wm.embed.logits import above_floor, draw
+from dlm_wm.embed.pair_states import PairStates, Sides
 from dlm_wm.embed.policies import State
 from dlm_wm.embed.revisits import Revisits, place_in_run
 from dlm_wm.embed.schedule import Schedule
-from dlm_wm.embed.tables import UNDECIDED, values_for
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
 
@@ -35,30 +37,6 @@ _GREEDY_THRESHOLD = 0.6
 # How a loop ranks positions: by the drawn token's probability, by anything that does not depend on the draw, or out of
 # our sight, so that `finish_step` is never called.
 Ranking = Literal["drawn", "other", "unseen"]
-
-
-class Sides(NamedTuple):
-    """The State of each position's two pairs, and its neighbors' columns. Each is (batch, length)."""
-
-    left: np.ndarray
-    right: np.ndarray
-    previous: np.ndarray
-    following: np.ndarray
-
-    @property
-    def holding(self) -> np.ndarray:
-        """How many of each position's two pairs hold."""
-        return (self.left == State.HOLDS).astype(int) + (self.right == State.HOLDS)
-
-
-class _Positions(NamedTuple):
-    """The arguments with which an Embedder is told which positions to bias."""
-
-    canvas: torch.Tensor
-    written: torch.Tensor
-    values: torch.Tensor
-    rows: torch.Tensor
-    columns: torch.Tensor
 
 
 @dataclass(frozen=True)
@@ -114,8 +92,7 @@ class DenoisingState:
         self.fingerprint, self.config, self.mask_id = fingerprint, config, mask_id
         self.identities, self.threshold = spread(identities, rows), config.threshold
         self.policy = policies.POLICIES[config.policy]
-        self._embedder = Embedder(fingerprint, config)
-        self._values: torch.Tensor | None = None
+        self._prepared: tuple[CanvasMarker, PairStates] | None = None
         self.written = np.zeros((rows, 0), bool)  # ever masked, and so not part of the prompt
         self._protected = np.zeros((rows, 0), bool)  # protected when last biased
         self._protected_on_device: tuple[np.ndarray, np.ndarray, torch.Tensor] | None = None
@@ -134,9 +111,18 @@ class DenoisingState:
         `logits` are cut to the loop's top k and top p, and not yet divided by the temperature. They are kept until
         `finish_step`, so the caller must not change them.
         """
-        biased = self.bias(canvas, where, logits, temperature)
+        self._prepare(canvas)
+        biased = logits if self.redraws(temperature) else self.bias(canvas, where, logits, temperature)
         self._open = _OpenStep(canvas, where, logits.detach(), biased, temperature)
         return biased
+
+    def redraws(self, temperature: float) -> bool:
+        """Whether the loop draws from unmarked logits, and its chosen tokens are drawn again by the key.
+
+        Otherwise it gets a bias. A policy needs one, since a keyed draw that it refused would only come again.
+        """
+        keyed = self.fingerprint.key.format.graded and self.config.strength is None and not self.config.remasks
+        return keyed and temperature > 0 and self.ranking != "unseen"
 
     def draw(self, uniforms: np.ndarray | None = None) -> Proposal:
         """A token and its probability at each position of the open step, for a loop that shows no draws of its own.
@@ -157,7 +143,7 @@ class DenoisingState:
         block: slice = slice(None),
         final: bool | np.ndarray = False,
     ) -> np.ndarray:
-        """The second half: choose the positions, mend their tokens, and let the policy commit. Returns the next canvas.
+        """The second half: choose the positions, redraw or mend their tokens, and commit. Returns the next canvas.
 
         schedule: sees to it that the block is full in time, and is advanced. Without one, that is the loop's concern.
         block: the columns in which masks are filled and put back.
@@ -166,8 +152,11 @@ class DenoisingState:
         step = self._open
         assert step is not None, "begin_step comes first"
         proposed = self._choose(step.canvas, proposal, schedule, block)
+        if redraws := self.redraws(step.temperature):
+            proposed = self._redraw(step, proposed, proposal.confidence, block)
         proposed = self._undo_edits(step.canvas, proposed, step.where, step.logits)
-        proposed = self.mend(step.canvas, proposed, step.where, step.logits, step.temperature)
+        if not redraws:
+            proposed = self.mend(step.canvas, proposed, step.where, step.logits, step.temperature)
         if schedule is not None:
             final = final | schedule.final
             schedule.advance()
@@ -193,6 +182,23 @@ class DenoisingState:
         chosen = schedule.choose(draws.confidence, fillable, self.eligible(canvas), offered)
         return np.where(chosen, np.where(offered, own, draws.drawn), np.where(fillable, self.mask_id, own))
 
+    def _redraw(self, step: _OpenStep, proposed: np.ndarray, confidence: np.ndarray | None, block: slice) -> np.ndarray:
+        masks = step.where & (step.canvas == self.mask_id)
+        chosen, rivals = masks & (proposed != self.mask_id), np.zeros_like(masks)
+        if not chosen.any():
+            return proposed
+        if self.ranking == "drawn":
+            rivals[:, block] = (masks & ~chosen)[:, block]
+        marker, written = self._prepare(step.canvas)[0], self.track(step.canvas)
+        found, heat = marker.candidates(step.canvas, written, step.where, step.logits, step.temperature)
+        threshold = self.threshold if self.ranking == "drawn" and self.threshold and self.threshold < 1 else np.inf
+        ranks = Ranks(step.where, chosen, rivals, confidence, threshold)
+        output = np.where(proposed == self.mask_id, UNDECIDED, np.where(written, proposed, PADDING))
+        redrawn = redraw_chosen(
+            self.fingerprint, marker.payloads, output, ranks, step.logits, found, heat, step.temperature, self.seeds
+        )
+        return np.where(chosen, redrawn, proposed)
+
     def track(self, canvas: np.ndarray) -> np.ndarray:
         """Note the canvas, which may grow from step to step. Returns which of its positions belong to the output."""
         length = canvas.shape[1]
@@ -206,22 +212,19 @@ class DenoisingState:
         self.written[:, :length] |= canvas == self.mask_id
         return self.written[:, :length]
 
-    def values(self, canvas: np.ndarray) -> torch.Tensor:
-        """What each row carries, (batch, fragments). The first canvas sets it: all but its masks is the prompt."""
-        if self._values is None:
-            each = zip(self.identities, canvas, strict=True)
-            values = [
-                values_for(self.fingerprint, who, row[row != self.mask_id], self.config.salt) for who, row in each
-            ]
-            self._values = torch.as_tensor(np.array(values))
-        return self._values
+    def _prepare(self, canvas: np.ndarray) -> tuple[CanvasMarker, PairStates]:
+        """The first canvas sets the prompts, and with them the salts."""
+        if self._prepared is None:
+            written = self.track(canvas)
+            marker = CanvasMarker(
+                self.fingerprint, self.config, self.identities, self.seeds, canvas, written, self.mask_id
+            )
+            self._prepared = marker, PairStates(self.fingerprint, marker.payloads, self.mask_id)
+        return self._prepared
 
     def constraints(self, canvas: np.ndarray) -> Sides:
         """Which pairs of a canvas hold, fail or are open."""
-        if not canvas.size:
-            return Sides(canvas, canvas, canvas, canvas)
-        state = Constraints.of(self.fingerprint, self._undecided(canvas), self.values(canvas))
-        return Sides(*(getattr(state, name).numpy() for name in Sides._fields))
+        return self._prepare(canvas)[1](canvas) if canvas.size else Sides(canvas, canvas, canvas, canvas)
 
     def bias(self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float) -> torch.Tensor:
         """A biased copy of the logits. At a written position the bias defends the token against an edit."""
@@ -256,14 +259,9 @@ class DenoisingState:
     ) -> torch.Tensor:
         """Bias logits in place. Returns (n,): which positions are protected."""
         threshold = _GREEDY_THRESHOLD if self.threshold is None and not temperature else self.threshold
-        return self._embedder(logits, *self._positions(canvas, where, logits.device), index, temperature, threshold)
-
-    def _positions(self, canvas: np.ndarray, where: np.ndarray, device: torch.device | None = None) -> _Positions:
-        parts = (self._undecided(canvas), self.track(canvas), self.values(canvas), *np.nonzero(where))
-        return _Positions(*(torch.as_tensor(part, device=device) for part in parts))
-
-    def _undecided(self, canvas: np.ndarray) -> torch.Tensor:
-        return torch.as_tensor(np.where(canvas == self.mask_id, UNDECIDED, canvas), dtype=torch.long)
+        if self.config.off or not where.any():
+            return torch.zeros(int(where.sum()), dtype=torch.bool, device=logits.device)
+        return self._prepare(canvas)[0].bias(canvas, self.track(canvas), where, logits, index, temperature, threshold)
 
     def _protected_positions(self, length: int) -> np.ndarray:
         """(batch, length). Copied from the device only when a policy or a redraw needs it."""
@@ -289,21 +287,23 @@ class DenoisingState:
     ) -> np.ndarray:
         """Neighbors proposed in one step were drawn blind to each other. Redraw every other one given the rest.
 
-        logits: the unbiased logits of the positions in `where`. A redrawn token is kept only if more of its sides hold.
+        logits: the unbiased logits of the positions in `where`. Where pairs only hold or fail, a redrawn token is kept
+        only if more of its sides hold.
         """
         fresh = where & (canvas == self.mask_id) & (proposed != self.mask_id)
         if self.config.off or not (fresh[:, 1:] & fresh[:, :-1]).any():
             return proposed
         before = self.constraints(proposed)
         failing = (before.left == State.FAILS) | (before.right == State.FAILS)
-        again = fresh & failing & ~self._protected_positions(canvas.shape[1])
+        scored = self.fingerprint.key.format.graded and self.config.strength is None
+        again = fresh & (failing | scored) & ~self._protected_positions(canvas.shape[1])
         again &= place_in_run(fresh) % (self.fingerprint.layout.context + 1) == 0
 
         redrawn = np.where(again, self.mask_id, proposed)
-        biased = above_floor(logits[torch.as_tensor(again[where])], self.config.floor)
+        biased = above_floor(logits[torch.as_tensor(again[where], device=logits.device)], self.config.floor)
         self._embed(redrawn, again, biased, None, temperature)
         redrawn[again] = draw(biased, temperature, own_uniforms(proposed, again))[0]
-        return np.where(again & (self.constraints(redrawn).holding > before.holding), redrawn, proposed)
+        return np.where(again & (scored or self.constraints(redrawn).holding > before.holding), redrawn, proposed)
 
     def commit(
         self, canvas: np.ndarray, proposed: np.ndarray, block: slice = slice(None), final: bool | np.ndarray = False
@@ -335,11 +335,7 @@ class DenoisingState:
             | policies.pointed_at(accepted & decision.revoke_right, state.following)
         )
         if self._revisits:
-
-            def holding(where: np.ndarray, tokens: np.ndarray) -> np.ndarray:
-                return self._embedder.holding(torch.as_tensor(tokens), *self._positions(result, where)).numpy()
-
-            revoked = self._revisits.choose(result, movable, holding)
+            revoked = self._revisits.choose(result, movable, partial(self._prepare(canvas)[0].holding, result, written))
         result[revoked] = self.mask_id
         if (refused | revoked).any():
             state = self.constraints(result)
@@ -368,7 +364,9 @@ class DenoisingState:
         edited[:, :start] = False
         if not edited.any():
             return proposed
-        return self._undo_edits(canvas, proposed, edited, logits[torch.as_tensor(edited[:, start:])])
+        return self._undo_edits(
+            canvas, proposed, edited, logits[torch.as_tensor(edited[:, start:], device=logits.device)]
+        )
 
     def _undo_edits(
         self, canvas: np.ndarray, proposed: np.ndarray, where: np.ndarray, logits: torch.Tensor
@@ -380,7 +378,7 @@ class DenoisingState:
         edited = where & self.track(canvas) & _edits(canvas, proposed, self.mask_id)
         if self.config.off or not edited.any():
             return proposed
-        plain = logits[torch.as_tensor(edited[where])]
+        plain = logits[torch.as_tensor(edited[where], device=logits.device)]
         biased = plain.detach().clone()
         self._embed(np.where(canvas == self.mask_id, proposed, canvas), edited, biased, None, 0.0)
         edited[edited] = (biased != plain).any(dim=1).cpu().numpy()

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from einops import rearrange
 
+CANDIDATES = 32  # the best tokens of a position, which are all that the mark looks at
 _GROUP = 64
 
 
@@ -21,19 +22,27 @@ def logits_of(output: Any) -> torch.Tensor:
     return next(part for part in output if isinstance(part, torch.Tensor) and part.ndim == 3)
 
 
-def best(logits: torch.Tensor, index: torch.Tensor, count: int) -> tuple[torch.Tensor, torch.Tensor]:
-    """`logits[index].topk(count)`, in one pass of maxima: the best tokens lie in the groups with the best maxima."""
-    width, device = logits.shape[1], logits.device
+def best(logits: torch.Tensor, index: torch.Tensor | None, count: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """`logits[index].topk(count)` for logits (rows, vocabulary). An index of None takes every row.
+
+    It makes one pass of maxima over groups of tokens: the best tokens lie in the groups with the best maxima.
+    """
+    width = logits.shape[1]
     groups = width // _GROUP
     if groups <= count:
-        return logits[index].topk(min(count, width))
-    # Group g holds the tokens g, g + groups, g + 2 * groups and so on, so the maxima are taken over whole rows at once.
-    grouped = rearrange(logits[:, : groups * _GROUP], "n (member group) -> n member group", group=groups)
-    maxima = grouped[index].amax(1) if 4 * len(index) < len(logits) else grouped.amax(1)[index]
+        return (logits if index is None else logits[index]).topk(min(count, width))
+    # A group is every so-manyth token, which makes its maximum an elementwise one.
+    grouped = rearrange(logits[:, : groups * _GROUP], "row (member group) -> row member group", member=_GROUP)
+    if index is None:
+        maxima = grouped.amax(1)
+    else:
+        maxima = grouped[index].amax(1) if 4 * len(index) < len(logits) else grouped.amax(1)[index]
     leading = maxima.topk(count, sorted=False).indices
-    members = (leading[:, :, None] + torch.arange(_GROUP, device=device) * groups).flatten(1)
-    tokens = torch.cat([members, torch.arange(groups * _GROUP, width, device=device).expand(len(index), -1)], dim=1)
-    scores, places = logits[index[:, None], tokens].topk(count)
+    tokens = (leading[:, :, None] + torch.arange(0, groups * _GROUP, groups, device=logits.device)).flatten(1)
+    if width % _GROUP:
+        rest = torch.arange(groups * _GROUP, width, device=logits.device)
+        tokens = torch.cat([tokens, rest.expand(len(tokens), -1)], dim=1)
+    scores, places = (logits.gather(1, tokens) if index is None else logits[index[:, None], tokens]).topk(count)
     return scores, tokens.gather(1, places)
 
 

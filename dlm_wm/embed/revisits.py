@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dlm_wm.embed.bias import CANDIDATES
-from dlm_wm.embed.logits import best, depth_of
+from dlm_wm.embed.logits import CANDIDATES, best, depth_of
 
 _SETTLED = 3  # tokens that must stand on each side. Nearer the frontier, a new mask would blur what is written there.
 

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 
+from dlm_wm.embed.canvas import PADDING, UNDECIDED
 from dlm_wm.embed.traits import Traits
 from dlm_wm.errors import WatermarkError, check_integer
 from dlm_wm.scheme.field import Q
@@ -13,9 +14,7 @@ from dlm_wm.scheme.fingerprint import Fingerprint, Points
 from dlm_wm.scheme.identity import salt_of, to_fragments
 from dlm_wm.scheme.vocabulary import DUMMY
 
-# On a canvas, beside token ids. No tokenizer has these, and PADDING counts as a dummy token.
-PADDING = -1
-UNDECIDED = -2
+__all__ = ["PADDING", "UNDECIDED"]
 
 _LIMB = 31  # bits. Torch has no unsigned sums, so field elements are added in two halves.
 

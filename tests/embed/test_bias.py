@@ -8,17 +8,20 @@ from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
 from dlm_wm import State, WatermarkError
-from dlm_wm.embed.bias import Embedder
-from dlm_wm.embed.config import EmbedConfig
+from dlm_wm.embed.colors.tables import demands
 from dlm_wm.embed.logits import best
 from dlm_wm.embed.policies import POLICIES
-from dlm_wm.embed.tables import UNDECIDED, demands, values_for
+from dlm_wm.embed.salts import opening_of
 from dlm_wm.scheme.identity import salt_of
 from tests.loops import blank, with_hook
 from tests.synthetic import EOS, MASK, PAD, WIDTH, Toy, key, marked_ids, words
 
 PROMPT = torch.tensor([[0, 713]])
 BARE = {"protect": False, "salt": 0, "threshold": 1}  # the bias and nothing else, under the salt of marked_ids
+
+
+def values_for(fingerprint, identity, prompt, salt=None):
+    return opening_of(fingerprint, identity, np.array(prompt), None, None, 1, salt).payloads[0].astype(np.int64)
 
 
 @given(st.integers(1, 9000), st.integers(1, 12), st.integers(0, 99))
@@ -40,15 +43,6 @@ def test_the_devices_demands_are_the_detectors(layout):
     values = np.array([values_for(fingerprint, identity, [5]) for identity in (0, 7, 2**32 - 1)])
     ours, _ = demands(fingerprint, torch.as_tensor(contexts).expand(3, -1), torch.as_tensor(values))
     assert ours.tolist() == [fingerprint.points(contexts).demands(row.astype(np.uint64)).tolist() for row in values]
-
-
-def test_the_bias_needs_no_host(wm):
-    """Tensors on the meta device have no data, so any copy or branch on a value would raise."""
-    with torch.device("meta"):
-        canvas, rows = torch.full((8, 40), UNDECIDED), torch.zeros(99, dtype=torch.long)
-        arguments = torch.empty(99, WIDTH), canvas, canvas < 0, torch.zeros(8, 4, dtype=torch.long), rows, rows
-        heat = torch.zeros(8)
-    assert Embedder(wm.fingerprint, EmbedConfig())(*arguments, temperature=heat, threshold=0.9).shape == (99,)
 
 
 @pytest.mark.parametrize(("context", "most"), [(1, 1), (2, 4)])

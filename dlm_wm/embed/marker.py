@@ -150,23 +150,24 @@ class Marker:
         drafts: torch.Tensor | None = None,
         index: torch.Tensor | None = None,
         scaled: bool = False,
-    ) -> None:
+    ) -> torch.Tensor | None:
         """Mark the next token's logits (rows, vocabulary) in place, for the texts in slots (n,).
 
         The logits are those that the loop will draw from, after its penalties, top-k, top-p and min-p.
         drafts: (n, d), tokens that come first but are not committed, with PADDING. A slot may then come twice.
         index: (n,), the rows of the logits. By default, all.
         scaled: whether the logits are already divided by the temperature.
+        Returns (n,), what the step adds to `model_evidence`, if that is kept.
         """
         if self.config.off or not len(slots):
-            return
+            return None
         self._tokens.check_width(logits.shape[1])
         if not isinstance(self._texts, GradedTexts) or self.config.strength is not None:
             hole = torch.full_like(slots[:, None], UNDECIDED)
             block = hole if drafts is None else torch.cat([drafts, hole], dim=1)
             places = torch.arange(1, len(slots) + 1, device=slots.device) * block.shape[1] - 1
             self.mark_block(logits, slots, block, places, index, scaled=scaled)
-            return
+            return None
 
         (scores, tokens), column = best(logits, index, CANDIDATES), slots[:, None]
         temperature, plain, classes = self._temperature[column], scores.float(), self._tokens.classes(tokens)
@@ -190,10 +191,11 @@ class Marker:
             logits.scatter_(1, tokens, marked)
         else:
             logits[index[:, None], tokens] = marked
-        if self._read_back and drafts is None:
-            self._with_model[slots] += evidence_with_model(
-                draw.warmer, draw.uniforms, draw.keyed & ~thinking, draw.drawn
-            )
+        if not self._read_back or drafts is not None:
+            return None
+        bits = evidence_with_model(draw.warmer, draw.uniforms, draw.keyed & ~thinking, draw.drawn)
+        self._with_model[slots] += bits
+        return bits
 
     @torch.no_grad()
     def mark_block(

@@ -59,7 +59,7 @@ class Fence(Rule):
 
     def guards(self, state: State) -> int:
         if not state.width:
-            return Trait.ANY if state.run >= 3 else Trait.NONE
+            return Trait.ANY if state.run >= 2 else Trait.NONE
         closed = state.run == state.width and state.place != "text"
         return Trait.NONE if closed or state.prose == PROSE_IN_FENCE else Trait.ANY
 
@@ -157,15 +157,20 @@ class CodeLine(Rule):
             return self.State(REACH * code, "first word" if symbol in LETTERS else "", in_list and last > 0)
         if symbol == "|":  # one divides a table's cells, and two are an operator
             return self.State(REACH * (last == "|"), "|", in_list)
+        if symbol == "}":  # the brackets' own rule has seen to what they held
+            return self.State(0, "", in_list)
+        if (symbol == "/" and last == ":") or (last == "url" and symbol not in _BLANK):
+            return self.State(left, "url", in_list)
         in_word = last in ("word", "first word")
         if symbol in "=<>\\^+" or (last == "_" and symbol in LETTERS + DIGIT) or (last == '"' and symbol == ":"):
             left = REACH
         if symbol in LETTERS:
             return self.State(left, last if in_word else "word", in_list)
-        return self.State(left, symbol if symbol == '"' or (symbol == "_" and in_word) else "", in_list)
+        return self.State(left, symbol if symbol in '":' or (symbol == "_" and in_word) else "", in_list)
 
     def guards(self, state: State) -> int:
-        return Trait.ANY if state.left or (state.last == 4 and not state.in_list) else Trait.NONE
+        indented = state.last in (3, 4) and not state.in_list  # the next token may bring the fourth space
+        return Trait.ANY if state.left or indented else Trait.NONE
 
 
 class Call(Rule):

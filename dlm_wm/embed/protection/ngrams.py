@@ -10,7 +10,7 @@ HISTORY = 7  # tokens before the one being judged
 BUCKETS, WAYS = 4096, 8  # 64 kB a text. A prompt with more n-grams than fit loses its earliest.
 CHECK_SHIFT = 12  # a hash's low bits pick the bucket, and the next 16 are kept in it
 _SPACE_BIT = 40  # above those bits, so copying ignores a token's leading space, and listed words do not
-_LAST_WORDS = 64  # tokens at the end of a long prompt that also count as a short one: the request is there
+_SHORT = 96  # tokens. Every pair of such a prompt counts. A longer one's request is in this many at its end.
 _LONG = 512  # tokens. A longer prompt has more of the language's set phrases, so its n-grams must be rarer still.
 # Of the token 1, 2, … places back. They are odd, and small enough that no sum overflows.
 WEIGHTS = np.array([0x2F0B5, 0x1C6E3, 0x3A94D, 0x16D27, 0x35C1B, 0x2B7A9, 0x1E46F])
@@ -38,12 +38,10 @@ def hashes(codes: np.ndarray) -> np.ndarray:
 def _telling(codes: np.ndarray, common: np.ndarray) -> np.ndarray:
     """The hash of the shortest n-gram that ends at each position, and that a text would seldom write by chance.
 
-    That is one as rare, by the prompt's own token counts, as two tokens that it has once or twice. So any pair of a
-    short prompt counts, and in a long one a few frequent words do not, in any language and under any tokenizer.
+    That is one as rare, by the prompt's own token counts, as two tokens that it has once or twice. So in a long
+    prompt a few frequent words do not count, in any language and under any tokenizer.
     A pair of `common` tokens, such as "of the", never does.
     """
-    if len(codes) < 2:
-        return codes[:0]
     _, inverse, counts = np.unique(codes, return_inverse=True, return_counts=True)
     bits = np.log2(len(codes) / counts[inverse])
     needed = 2 * np.log2(len(codes) / 2) + max(np.log2(len(codes) / _LONG), 0)
@@ -56,8 +54,11 @@ def _telling(codes: np.ndarray, common: np.ndarray) -> np.ndarray:
 
 def prompt_table(texts: list[np.ndarray], codes: np.ndarray, common: np.ndarray) -> np.ndarray:
     """(BUCKETS, WAYS) int16, from the ids of the prompt and of an encoder's input, and two tables by token."""
-    parts = [*texts, *(ids[-_LAST_WORDS:] for ids in texts if len(ids) > _LAST_WORDS)]
-    latest_first = np.concatenate([_telling(codes[ids], common[ids]) for ids in parts])[::-1] % (1 << CHECK_SHIFT + 16)
+    found = [hashes(codes[ids])[1:, 0] for ids in texts if len(ids) <= _SHORT]
+    found += [
+        _telling(codes[part], common[part]) for ids in texts if len(ids) > _SHORT for part in (ids, ids[-_SHORT:])
+    ]
+    latest_first = np.concatenate(found)[::-1] % (1 << CHECK_SHIFT + 16)
     distinct = latest_first[np.sort(np.unique(latest_first, return_index=True)[1])]
     distinct = distinct[np.argsort((distinct % BUCKETS).astype(np.int16), kind="stable")]
     bucket = distinct % BUCKETS

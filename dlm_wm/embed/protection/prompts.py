@@ -80,4 +80,4 @@ def wants_calculation(vocabulary: Vocabulary, prompt: np.ndarray) -> bool:
     request = _LIST_NUMBER.sub("", request).lower()
     asking, numbers = calculation_words()
     count = len(_NUMBER.findall(request)) + sum(word in numbers for word in re.findall(r"\w+", request))
-    return bool(_FORMULA.search(request) or (count >= 2 and asking.search(request)))
+    return bool(_FORMULA.search(request) or (count >= 2 and ("%" in request or asking.search(request))))

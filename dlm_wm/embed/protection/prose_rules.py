@@ -136,4 +136,6 @@ class Series(Rule):
         return self.State(words, False, series) if symbol == " " else self.start
 
     def guards(self, state: State) -> int:
-        return Trait.ANY if state.series and not state.words else Trait.NONE
+        if not state.series or state.words > 1:
+            return Trait.NONE
+        return Trait.JOINED if state.words else Trait.ANY

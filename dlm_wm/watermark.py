@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypedDict, TypeVar, Unpack, overload
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, TypeVar, Unpack, overload
 
 from dlm_wm import lazy
 from dlm_wm.analysis.options import PlanOptions
@@ -181,6 +181,8 @@ class Watermark:
         *,
         mask_id: int | None = None,
         temperature: float | None = None,
+        ranking: Literal["drawn", "other"] = "drawn",
+        seed: Any = None,
         **options: Unpack[EmbedOptions],
     ) -> lazy.Hook:
         """Mark a masked-diffusion loop of your own through `bias` and `commit`, or Dream's through `dream`.
@@ -190,13 +192,16 @@ class Watermark:
             policy: The commit policy: "none" (the default), "basic", "refined", "sliding", "hybrid" or "revisit".
             mask_id: Your loop's mask token, if it is not the profile's.
             temperature: What your loop divides the logits by after `bias`, if it is not the profile's.
+            ranking: How a sampling loop chooses its positions: by the probability of the token that it has "drawn"
+                there, as LLaDA's does, or by anything "other", such as entropy or chance.
+            seed: Your loop's `torch.Generator`, or its seed, if it does not sample with torch's default generator.
             **options: The `EmbedOptions`.
         """
         check_options(self.hook, options, EmbedOptions)
         request = self._request(identity, policy, options)
         from dlm_wm.integrations.wrapping import hook
 
-        return hook(request, self.profile, mask_id, temperature)
+        return hook(request, self.profile, mask_id, temperature, ranking, seed)
 
     def wrap(
         self,
@@ -208,22 +213,25 @@ class Watermark:
         temperature: float | None = None,
         shifted: bool | None = None,
         strict: bool = False,
+        read_with: Literal["key", "model"] = "key",
         **options: Unpack[EmbedOptions],
     ) -> Target:
-        """A model or a diffusers pipeline that marks what it writes. Call it as before; the original stays unmarked.
+        """A model or a pipeline that marks what it writes. Call it as before; the original stays unmarked.
 
         Args:
-            target: A loaded model or pipeline. No weights are copied.
+            target: A loaded model, a transformers or diffusers pipeline, or an object that holds a model. No
+                weights are copied.
             identity: A number, or a list with one for each row. None under a key of 0 bits.
             policy: The commit policy. Only a pipeline that can mask a position again takes another than "none".
             mask_id: The mask token of the loop that will call a masked model, if it is not the profile's.
             temperature: That loop's temperature, if it is not the profile's.
             shifted: Whether a position's logits predict the next position, if the profile has that wrong.
             strict: Raise `UnmarkedError`, instead of warning, when the output does not carry its identity.
+            read_with: "model" if your reader will have the model: output that only such a reader can name then passes.
             **options: The `EmbedOptions`.
         """
         check_options(self.wrap, options, EmbedOptions)
-        request = self._request(identity, policy, options, strict)
+        request = self._request(identity, policy, options, strict, read_with)
         from dlm_wm.integrations.wrapping import wrap
 
         return wrap(target, request, mask_id, temperature, shifted)
@@ -332,10 +340,15 @@ class Watermark:
         return lazy.TextGenerator(self.fingerprint)
 
     def _request(
-        self, identity: Identities, policy: str | None, options: EmbedOptions, strict: bool = False
+        self,
+        identity: Identities,
+        policy: str | None,
+        options: EmbedOptions,
+        strict: bool = False,
+        read_with: Literal["key", "model"] = "key",
     ) -> EmbedRequest:
         require_torch("Marking text")
         from dlm_wm.integrations.request import EmbedRequest
 
         identities = parse_identities(identity, self.key.layout.bits)
-        return EmbedRequest(self.fingerprint, identities, EmbedConfig.of(policy, dict(options)), strict)
+        return EmbedRequest(self.fingerprint, identities, EmbedConfig.of(policy, dict(options)), strict, read_with)

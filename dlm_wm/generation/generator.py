@@ -12,11 +12,13 @@ from dlm_wm.errors import WatermarkError
 from dlm_wm.generation import writer
 from dlm_wm.generation.task import GenerationTask
 from dlm_wm.inference.prompts import Prompt
+from dlm_wm.integrations.holders import innermost
 from dlm_wm.integrations.request import EmbedRequest
-from dlm_wm.integrations.wrapped_model import innermost, unmarked
+from dlm_wm.integrations.wrapped_model import unmarked
 from dlm_wm.loading.families import mask_id_of, profile_for, source_of, warn_if_assumed
 from dlm_wm.loading.networks import DeviceMap, Model, load_network, load_tokenizer
 from dlm_wm.loading.profiles import Profile
+from dlm_wm.readback import Readable
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import Identities, parse_identities
 
@@ -46,14 +48,15 @@ class TextGenerator:
         seed: writer.Seeds = None,
         batch_size: int = 8,
         strict: bool = False,
+        read_with: Readable = "key",
         **options: Any,
     ) -> Iterator[writer.Generated]:
         identities, prompts = parse_identities(identity, self.fingerprint.layout.bits), list(prompts)
         task = self.task(policy, **options)
-        request = EmbedRequest(self.fingerprint, identities, task.config, strict)
+        request = EmbedRequest(self.fingerprint, identities, task.config, strict, read_with)
         suffixes = [suffix] * len(prompts) if isinstance(suffix, str) else suffix
         rows = writer.prepare(task, prompts, suffixes, identities, seed)
-        return writer.write(task, rows, batch_size, lambda texts, identities: request.check(texts, identities, texts))
+        return writer.write(task, rows, batch_size, request)
 
     def task(
         self,
@@ -75,7 +78,9 @@ class TextGenerator:
         sampling = profile.sampling.updated(**settings)
         given.setdefault("horizon", sampling.length)
         config = EmbedConfig.of(policy, given)
-        if policy is None and not config.off and profile.loop == "masked" and sampling.tokens_per_step >= REVISIT_FROM:
+        keyed = self.fingerprint.key.format.graded and sampling.temperature and config.strength is None
+        several = profile.loop == "masked" and sampling.tokens_per_step >= REVISIT_FROM
+        if policy is None and several and not (config.off or keyed):  # a policy would turn keyed draws into a bias
             config = replace(config, policy="revisit")
         mask_id = mask_id_of(profile, self.fingerprint.vocabulary) if profile.masks else NO_MASK
         loaded = self._load(model, profile, device, dtype, trust_remote_code, device_map)
@@ -85,8 +90,6 @@ class TextGenerator:
                 f"The mask id {mask_id} is beyond the model's {size} tokens. Give a profile with its own."
             )
         return GenerationTask(loaded, self.fingerprint, config, sampling, mask_id, on_progress, on_step)
-
-    job = task  # until checkup.py has moved
 
     def profile(self, model: Any) -> Profile:
         return profile_for(self.fingerprint, innermost(model))

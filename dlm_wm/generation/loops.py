@@ -10,6 +10,7 @@ from transformers import LogitsProcessorList
 from dlm_wm.embed.denoising import NO_MASK, DenoisingState, Step
 from dlm_wm.embed.logits import draw
 from dlm_wm.errors import WatermarkError, first_line
+from dlm_wm.generation.regret import fair_regret, regret_of
 from dlm_wm.generation.sampler import Sampled, Sampler
 from dlm_wm.generation.task import GenerationTask, PreparedPrompt
 from dlm_wm.inference.denoiser import Denoiser, network_of
@@ -58,10 +59,10 @@ def causal(task: GenerationTask, rows: list[PreparedPrompt]) -> Sampled:
 
     def choose(input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         """Draw here, so that each row has its own seed, and leave `generate` nothing but that token."""
-        shaped = torch.cat([shape(row[None], ids) for row, ids in zip(scores, input_ids.cpu().numpy(), strict=True)])
+        shaped = shape.rows(scores, input_ids)
         uniforms = np.array([row.generator.random() for row in rows])
         tokens = input_ids.new_tensor(draw(mark(input_ids, shaped), sampling.temperature, uniforms)[0])
-        regrets.append((shaped.amax(1) - shaped.gather(1, tokens[:, None])[:, 0]).tolist())
+        regrets.append(torch.stack([regret_of(shaped, tokens), fair_regret(shaped, sampling.temperature)]))
         task.on_progress((input_ids.shape[1] - start) / sampling.length)
         return torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0)
 
@@ -77,9 +78,11 @@ def causal(task: GenerationTask, rows: list[PreparedPrompt]) -> Sampled:
     )
     tokens = [until_end(row, end_ids) for row in written[:, start:].tolist()]
     passes = np.array([min(len(row) + 1, sampling.length) for row in tokens])
-    return Sampled(
-        tokens, passes, [list(own[: len(row)]) for row, own in zip(tokens, zip(*regrets, strict=True), strict=True)]
+    actual, fair = (
+        [own[: len(row)] for row, own in zip(tokens, each, strict=True)]
+        for each in torch.stack(regrets, dim=2).tolist()
     )
+    return Sampled(tokens, passes, actual, fair)
 
 
 def llada2(task: GenerationTask, rows: list[PreparedPrompt]) -> Sampled:
@@ -98,11 +101,11 @@ def llada2(task: GenerationTask, rows: list[PreparedPrompt]) -> Sampled:
     pipeline = LLaDA2Pipeline(network, BlockRefinementScheduler(), task.model.tokenizer)
     pipeline.set_progress_bar_config(disable=True)
     for row in rows:
-        output = run_pipeline(
+        output, _ = run_pipeline(
             pipeline,
             task.request([row]),
             task.model.profile,
-            input_ids=torch.tensor([row.ids]),
+            input_ids=torch.tensor([row.ids], device=pipeline.device),
             gen_length=sampling.length,
             block_length=sampling.block_length,
             num_inference_steps=-(-sampling.block_length // sampling.tokens_per_step),
@@ -166,5 +169,3 @@ LOOPS: dict[str, Callable[[GenerationTask, list[PreparedPrompt]], Sampled]] = {
     "llada2": _guarded(llada2),
     "diffusion-gemma": _guarded(diffusion_gemma),
 }
-
-Job = GenerationTask  # until checkup.py and baselines.py have moved

@@ -1,7 +1,7 @@
 """The keyword arguments of `Watermark.generate`. Importing them does not import torch."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 from dlm_wm.embed.config import EmbedOptions
 from dlm_wm.loading.profiles import SamplingOptions
@@ -32,6 +32,7 @@ class GenerateOptions(EmbedOptions, SamplingOptions, LoadOptions, total=False):
         seed: One for each prompt, or one number s that stands for s, s + 1, and so on.
         batch_size: Prompts that are written together. Default 8.
         strict: Raise UnmarkedError, instead of warning, when a text does not carry its identity.
+        read_with: "model" if your reader will have the model: a text that only such a reader can name is then verified.
         on_progress: Called with the share of all the text that is written, from 0 to 1.
         on_step: Called with a Step after each step of a masked model.
     """
@@ -41,5 +42,6 @@ class GenerateOptions(EmbedOptions, SamplingOptions, LoadOptions, total=False):
     seed: int | Sequence[int] | None
     batch_size: int
     strict: bool
+    read_with: Literal["key", "model"]
     on_progress: Callable[[float], None]
     on_step: Callable[[Any], None] | None

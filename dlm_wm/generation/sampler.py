@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from dlm_wm.embed.denoising import DenoisingState, Step
+from dlm_wm.embed.denoising import DenoisingState, Proposal, Step
 from dlm_wm.embed.schedule import Schedule, extra_steps
 from dlm_wm.embed.tables import PADDING
+from dlm_wm.generation.regret import fair_regret, regret_of
 from dlm_wm.inference.shaping import Shaper
+from dlm_wm.integrations.seeds import seeds_of_rows
 from dlm_wm.loading.profiles import Sampling
 
 
@@ -20,6 +22,8 @@ class Sampled:
     tokens: list[list[int]]
     forward_passes: np.ndarray
     regrets: list[list[float]] | None = None
+    fair_regrets: list[list[float]] | None = None
+    model_evidence: list[float] | None = None
 
 
 class Sampler:
@@ -37,6 +41,8 @@ class Sampler:
     ) -> None:
         self._denoiser, self._state, self._sampling = denoiser, state, sampling
         state.threshold = state.config.threshold or 1.0  # this loop commits a fixed number of tokens
+        state.ranking = "other" if sampling.remasking == "random" else "drawn"
+        state.seeds = seeds_of_rows(generators) if sampling.temperature else None
         self._end_ids, self._generators = end_ids, generators
         self._shape = Shaper(sampling, state.fingerprint.vocabulary, state.mask_id, end_ids)
         start, tail = max(map(len, prompts)), max(map(len, suffixes))
@@ -47,7 +53,7 @@ class Sampler:
             row[start - len(prompt) :][: len(whole)] = whole
         self._lookahead = self._canvas.shape[1] if tail or sampling.lookahead < 0 else sampling.lookahead
         self._passes = np.zeros(len(prompts), int)
-        self._regrets = np.zeros(self._canvas.shape)
+        self._regrets, self._fair_regrets = np.zeros((2, *self._canvas.shape))
         self._cached_logits: dict[int, tuple[bytes, torch.Tensor]] = {}
 
     @torch.inference_mode()
@@ -67,11 +73,11 @@ class Sampler:
             ended = np.isin(self._canvas[:, gap], self._end_ids).cumsum(axis=1) > 0
             self._canvas[:, gap][ended] = PADDING
         kept = self._canvas[:, gap] != PADDING
-        tokens, regrets = (
+        tokens, regrets, fair_regrets = (
             [row[own].tolist() for row, own in zip(each[:, gap], kept, strict=True)]
-            for each in (self._canvas, self._regrets)
+            for each in (self._canvas, self._regrets, self._fair_regrets)
         )
-        return Sampled(tokens, self._passes, regrets)
+        return Sampled(tokens, self._passes, regrets, fair_regrets)
 
     def _unfinished(self, block: slice) -> bool:
         """Whether the block needs another step. A revisited token can wait for the next block's first step."""
@@ -97,9 +103,19 @@ class Sampler:
             ranks[where] = self._uniforms(where)
             proposal = replace(proposal, confidence=ranks)
         self._canvas = state.finish_step(proposal, schedule, reach)
-        tokens = torch.as_tensor(self._canvas[where].clip(0, logits.shape[1] - 1), device=logits.device)
-        regrets = logits.amax(1) - logits.gather(1, tokens[:, None])[:, 0]
-        self._regrets[where] = regrets.cpu().numpy()  # a mask's is overwritten later
+        self._note_regrets(where, logits, proposal, reach)
+
+    def _note_regrets(self, where: np.ndarray, logits: torch.Tensor, proposal: Proposal, reach: slice) -> None:
+        """For the positions in `where` that this step has filled."""
+        masked, device = self._canvas == self._state.mask_id, logits.device
+        filled, rival = where & ~masked, None
+        if self._sampling.remasking != "random" and proposal.confidence is not None:
+            best_loser = (proposal.confidence * masked)[:, reach].max(axis=1)
+            rival = torch.as_tensor(best_loser[np.nonzero(filled)[0]].astype(np.float32), device=device)
+        own = logits[torch.as_tensor(np.flatnonzero(filled[where]), device=device)]
+        tokens = torch.as_tensor(self._canvas[filled], device=device)
+        both = torch.stack([regret_of(own, tokens), fair_regret(own, self._sampling.temperature, rival)])
+        self._regrets[filled], self._fair_regrets[filled] = both.cpu().numpy()
 
     def _uniforms(self, where: np.ndarray) -> np.ndarray:
         """Each row has a generator of its own, so that its text does not depend on the rest of the batch."""

@@ -43,7 +43,3 @@ class GenerationTask:
 
     def request(self, rows: list[PreparedPrompt]) -> EmbedRequest:
         return EmbedRequest(self.fingerprint, [row.identity for row in rows], self.config)
-
-    @property
-    def marking(self) -> EmbedConfig:  # until checkup.py and baselines.py have moved
-        return self.config

@@ -1,15 +1,19 @@
 """From prompts to verified text, a batch at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import repeat
+from typing import Any
 
 import numpy as np
 
 from dlm_wm.errors import WatermarkError, check_integer
 from dlm_wm.generation.loops import LOOPS
+from dlm_wm.generation.sampler import Sampled
 from dlm_wm.generation.task import GenerationTask, PreparedPrompt
 from dlm_wm.inference.prompts import Prompt, encode_plain, encode_prompt
+from dlm_wm.integrations.outputs import Answer
+from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.readback import Readable, verified_by
 from dlm_wm.scheme.identity import spread
 
 Seeds = int | Sequence[int] | None
@@ -21,11 +25,16 @@ class Generated:
 
     text: str  # without the prompt
     identity: int | None  # None under a key of 0 bits
-    verified: bool  # whether the identity can be read back from `text` alone
+    verified: bool  # whether the identity can be read back from `text`, less any thinking
     forward_passes: int
     tokens: list[int] = field(repr=False)
     # For each token, the best token's log-probability minus its own. None where a pipeline drew it.
     regrets: list[float] | None = field(default=None, repr=False)
+    # What an unmarked draw at the same position would have had, in expectation.
+    fair_regrets: list[float] | None = field(default=None, repr=False)
+    readable: Readable | None = None  # by anyone with the "key", only with the "model" too, or "no"
+    # About how many bits a reader with the model would get. Known for a causal model under a format 3 key.
+    model_evidence: float | None = field(default=None, repr=False)
 
 
 def prepare(
@@ -52,12 +61,10 @@ def prepare(
 
 
 def write(
-    task: GenerationTask,
-    rows: list[PreparedPrompt],
-    batch_size: int,
-    verify: Callable[[list[str], list[int]], list[bool]],
+    task: GenerationTask, rows: list[PreparedPrompt], batch_size: int, request: EmbedRequest | Any = None
 ) -> Iterator[Generated]:
-    """Yield the texts as each batch is finished. `verify` takes a batch's texts and identities."""
+    """Yield the texts as each batch is finished. With a `request`, warn or raise for those that are not verified."""
+    request = request if isinstance(request, EmbedRequest) else None  # until checkup.py passes none
     check_integer("batch_size", batch_size, 1)
     for start in range(0, len(rows), batch_size):
         batch = rows[start : start + batch_size]
@@ -66,12 +73,35 @@ def write(
             task.on_progress((start + share * size) / len(rows))
 
         sampled = LOOPS[task.model.profile.loop](replace(task, on_progress=on_progress), batch)
-        texts = [task.fingerprint.vocabulary.decode(tokens) for tokens in sampled.tokens]
-        identities = [row.identity for row in batch]
-        verified = verify(texts, identities)
-        carried = [identity if task.fingerprint.layout.bits else None for identity in identities]
-        passes, regrets = sampled.forward_passes.tolist(), sampled.regrets or repeat(None)
-        yield from map(Generated, texts, carried, verified, passes, sampled.tokens, regrets)
+        results = _read_back(task, batch, sampled, request.read_with if request else "key")
+        if request:
+            request.report([each.readable or "no" for each in results], [each.text for each in results])
+        yield from results
+
+
+def _read_back(
+    task: GenerationTask, rows: list[PreparedPrompt], sampled: Sampled, read_with: Readable
+) -> list[Generated]:
+    unknown = [None] * len(rows)
+    regrets, fair_regrets = sampled.regrets or unknown, sampled.fair_regrets or unknown
+    evidence = sampled.model_evidence or unknown
+    answers = [Answer(np.array(row.ids, int), sampled.tokens[i], evidence[i]) for i, row in enumerate(rows)]
+    readable = task.request(rows).read_back(answers)
+    verified = verified_by(readable, read_with)
+    return [
+        Generated(
+            text=task.fingerprint.vocabulary.decode(sampled.tokens[i]),
+            identity=row.identity if task.fingerprint.layout.bits else None,
+            verified=verified[i],
+            forward_passes=int(sampled.forward_passes[i]),
+            tokens=sampled.tokens[i],
+            regrets=regrets[i],
+            fair_regrets=fair_regrets[i],
+            readable=readable[i],
+            model_evidence=evidence[i],
+        )
+        for i, row in enumerate(rows)
+    ]
 
 
 def _generators(seed: Seeds, count: int) -> list[np.random.Generator]:

@@ -1,8 +1,17 @@
 """The tokens of the answers in what a loop returned."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+
+
+class Answer(NamedTuple):
+    """One finished text, to be read back."""
+
+    prompt: np.ndarray  # (length,): it may open the model's thinking
+    tokens: list[int]  # up to the end token. A continued answer has its earlier part too.
+    model_evidence: float | None = None  # the bits that a reader with the model would get, where the embedder knows
 
 
 def tokens_in(output: Any) -> torch.Tensor | None:

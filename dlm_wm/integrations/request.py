@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from dlm_wm import readback
-from dlm_wm.detect.detector import Text
 from dlm_wm.embed.config import EmbedConfig
-from dlm_wm.embed.denoising import DenoisingState
+from dlm_wm.embed.denoising import DenoisingState, Ranking
 from dlm_wm.errors import check_choice
+from dlm_wm.integrations.outputs import Answer
+from dlm_wm.readback import Readable
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
 from dlm_wm.scheme.key import Key
@@ -23,36 +24,58 @@ class EmbedRequest:
     identities: list[int]
     config: EmbedConfig
     strict: bool = False
+    read_with: Readable = "key"  # "model": a text is verified if a reader with the model can name it
 
     def __post_init__(self) -> None:
         check_choice("strict", self.strict, (False, True))
+        check_choice("read_with", self.read_with, ("key", "model"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         fingerprint = self.fingerprint  # is rebuilt, not pickled: its tables may be on a GPU
-        return _rebuilt, (fingerprint.key, fingerprint.vocabulary, self.identities, self.config, self.strict)
+        return _rebuilt, (
+            fingerprint.key,
+            fingerprint.vocabulary,
+            self.identities,
+            self.config,
+            self.strict,
+            self.read_with,
+        )
 
-    def new_state(self, mask_id: int, rows: int, identities: list[int] | None = None) -> DenoisingState:
-        return DenoisingState(self.fingerprint, identities or self.identities, self.config, mask_id, rows)
+    def new_state(
+        self,
+        mask_id: int,
+        rows: int,
+        ranking: Ranking = "unseen",
+        seeds: Sequence[int] | None = None,
+        identities: list[int] | None = None,
+    ) -> DenoisingState:
+        return DenoisingState(
+            self.fingerprint, identities or self.identities, self.config, mask_id, rows, ranking, seeds
+        )
 
-    def verify(self, texts: Sequence[Text], identities: list[int] | None = None) -> list[bool]:
-        """Token ids are decoded first, since a reader gets text, which may encode to other tokens."""
-        decode = self.fingerprint.vocabulary.decode
-        each = zip(texts, spread(identities or self.identities, len(texts)), strict=True)
-        return [
-            readback.reads_back(self.fingerprint, text if isinstance(text, str) else decode(list(text)), identity)
-            for text, identity in each
-        ]
+    def read_back(self, answers: Sequence[Answer], identities: list[int] | None = None) -> list[Readable]:
+        """Who can read each row's identity from the text that the user is shown."""
+        each = zip(answers, spread(identities or self.identities, len(answers)), strict=True)
+        return [self._readable(answer, identity) for answer, identity in each]
 
-    def check(self, texts: Sequence[Text], identities: list[int] | None = None, output: Any = None) -> list[bool]:
-        """As `verify`, but warn or raise if a text does not carry its identity."""
-        verified = self.verify(texts, identities)
-        if not all(verified):
-            self.warn_or_raise(readback.unreadable(verified), output, verified)
-        return verified
-
-    def warn_or_raise(self, message: str, output: Any = None, verified: Sequence[bool] = ()) -> None:
+    def report(self, readable: Sequence[Readable], output: Any = None, texts: str = "texts") -> None:
+        """Warn or raise if a text is not verified. `output` is what the call returns."""
         if self.strict or not self.config.off:  # strength 0 has warned already
-            readback.warn_or_raise(message, self.strict, output, verified)
+            readback.report(readable, self.read_with, self.strict, output, texts)
+
+    def warn_or_raise(self, message: str, output: Any = None) -> None:
+        if self.strict or not self.config.off:
+            readback.warn_or_raise(message, self.strict, output)
+
+    def verify(self, *_: Any) -> Any:  # until checkup.py no longer passes it to writer.write
+        raise NotImplementedError
+
+    def _readable(self, answer: Answer, identity: int) -> Readable:
+        """The tokens are decoded first, since a reader gets text, which may encode to other tokens."""
+        text = self.fingerprint.vocabulary.decode(answer.tokens)
+        if readback.reads_back(self.fingerprint, text, identity):
+            return "key"
+        return "no"
 
 
 def _rebuilt(key: Key, vocabulary: Vocabulary, *rest: Any) -> EmbedRequest:

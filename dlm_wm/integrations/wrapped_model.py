@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import re
 from collections.abc import Callable, Iterable
 from types import MethodType
 from typing import Any, Protocol, Self
@@ -11,14 +10,13 @@ import torch
 
 from dlm_wm.errors import WatermarkError
 from dlm_wm.inference.shallow_copies import Forwarder, forward_attributes, rebound, shallow_copy
+from dlm_wm.integrations.holders import LOOP_NAME, inner_of
 from dlm_wm.integrations.reminder import Reminder
 
-# generate, diffusion_generate and batch_sample, but not can_generate or create_masks_for_generate.
-_LOOP = re.compile(r"(?!_|can_)(\w+_)?(?<!for_)(generate|sample)")
-_INNER = ("_orig_mod", "base_model", "model", "module")  # where torch.compile, PEFT and DDP keep the model
 BYPASSED = (
-    "The bias never ran, so this output carries no mark: {} did not go through the wrapper. If it is a function that "
-    "holds on to the original model, call it with the wrapped one, or attach it with types.MethodType."
+    "The bias never ran, so this output carries no mark: {} did not go through the wrapper. It reaches the model in "
+    "a way that a copy cannot follow, such as a closure, a list or a global. Wrap the model itself, and put the "
+    "wrapped one there, or attach the function with types.MethodType."
 )
 UNUSED = "The bias never ran, so this output carries no mark. Call what wrap returned: the original stays unmarked."
 
@@ -27,6 +25,7 @@ class Interceptor(Protocol):
     """Marks the calls to one wrapped model, and to each model inside it."""
 
     reminder: Reminder  # dismissed by each use
+    marks_forward: bool  # whether the mark goes in at the forward pass. If not, calling a holder runs a whole loop.
 
     def forward(self, model: Any, outermost: bool, /, *args: Any, **kwargs: Any) -> Any:
         """One call of an original model."""
@@ -78,12 +77,15 @@ def wrapped(model: Any, kind: Callable[..., Interceptor], *arguments: Any) -> An
 def _wrapper_of(model: Any, interceptor: Interceptor, outermost: bool = True) -> Any:
     if isinstance(model, WrappedModel):
         raise WatermarkError("A model inside this one is wrapped already, and two marks spoil both. Wrap only one.")
-    forward = functools.partial(interceptor.forward, model, outermost)
-    ours = forward_attributes(model, forward) | {"unmarked_model": model, "_interceptor": interceptor}
-    kind: Any = type(model)
-    if isinstance(model, torch.nn.Module):
-        if name := _inner_name(model):
-            ours["_modules"] = model._modules | {name: _wrapper_of(model._modules[name], interceptor, outermost=False)}
+    forward, inner = functools.partial(interceptor.forward, model, outermost), inner_of(model)
+    ours: dict[str, Any] = {"unmarked_model": model, "_interceptor": interceptor}
+    if inner is not None:
+        ours |= _with_inner_replaced(model, inner, _wrapper_of(inner, interceptor, outermost=False))
+    # A holder's own forward may call the model's generate, so it has to run on the copy.
+    if inner is None or interceptor.marks_forward or "forward" in vars(model):
+        ours |= forward_attributes(model, forward) | {"_call_original": forward}
+    if inner is not None or isinstance(model, torch.nn.Module):
+        kind: Any = type(model)
         wrapper = shallow_copy(model, _class_for(kind), **ours)
         attached = list(vars(wrapper))
     else:
@@ -95,16 +97,20 @@ def _wrapper_of(model: Any, interceptor: Interceptor, outermost: bool = True) ->
     return wrapper
 
 
+def _with_inner_replaced(holder: Any, inner: Any, wrapper: Any) -> dict[str, Any]:
+    """The holder's attributes that are `inner` or one of its methods, with `wrapper` in its place."""
+    replaced = {name: wrapper for name, value in vars(holder).items() if value is inner}
+    for name, value in vars(holder).items():
+        if isinstance(value, MethodType) and value.__self__ is inner and name != "forward":
+            replaced[name] = getattr(wrapper, value.__name__, value)
+    if modules := vars(holder).get("_modules"):
+        replaced["_modules"] = {name: wrapper if each is inner else each for name, each in modules.items()}
+    return replaced
+
+
 def unmarked(model: Any) -> Any:
     """The model behind a wrapper: two marks on one text would spoil both."""
-    return getattr(model, "unmarked_model", model)
-
-
-def innermost(model: Any) -> Any:
-    """The model itself, from inside whatever holds it: PEFT, torch.compile, DDP or a module of the user's."""
-    while isinstance(model, torch.nn.Module) and (name := _inner_name(model)):
-        model = model._modules[name]
-    return model
+    return model.unmarked_model if isinstance(model, WrappedModel) else model
 
 
 def bind_to_unwrapped(wrapper: Any, loop: Callable[..., Any], **attributes: Any) -> Callable[..., Any]:
@@ -113,22 +119,9 @@ def bind_to_unwrapped(wrapper: Any, loop: Callable[..., Any], **attributes: Any)
     return rebound(loop, wrapper, shallow_copy(wrapper, **forward_attributes(model, model), **attributes))
 
 
-def _inner_name(model: torch.nn.Module) -> str | None:
-    """The child that is itself a whole model, to which this one passes on its calls and its methods."""
-    if _is_pretrained(model):
-        return None
-    children = {name: child for name, child in model._modules.items() if child is not None}
-    names = [name for name, child in children.items() if _is_pretrained(innermost(child))]
-    return names[0] if len(names) == 1 else next((name for name in _INNER if name in children), None)
-
-
-def _is_pretrained(model: Any) -> bool:
-    return any(kind.__name__ == "PreTrainedModel" for kind in type(model).__mro__)
-
-
 def _loops(owner: Any, names: Iterable[str]) -> list[str]:
     """The methods that write whole texts. One that yields them is left to the forward pass, as any other loop is."""
-    methods = {name: getattr(owner, name) for name in names if _LOOP.fullmatch(name)}
+    methods = {name: getattr(owner, name) for name in names if LOOP_NAME.fullmatch(name)}
     return [name for name, each in methods.items() if callable(each) and not inspect.isgeneratorfunction(each)]
 
 
@@ -149,6 +142,15 @@ def _class_for(kind: Any) -> type:
         self.unmarked_model.train(mode)  # it is the original's forward pass that runs
         return kind.train(self, mode)
 
+    def call(self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if original := vars(self).get("_call_original"):
+            return original(*args, **kwargs)
+        return self._interceptor.run(self, "__call__", MethodType(kind.__call__, self), *args, **kwargs)
+
     loops = [name for name in _loops(kind, dir(kind)) if inspect.isfunction(inspect.getattr_static(kind, name))]
-    names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__, "train": train}
+    names: dict[str, Any] = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
+    if issubclass(kind, torch.nn.Module):
+        names["train"] = train
+    elif any("__call__" in vars(each) for each in kind.__mro__):
+        names["__call__"] = call
     return type(kind.__name__, (WrappedModel, kind), names | {name: through_interceptor(name) for name in loops})

@@ -3,13 +3,16 @@
 import os
 from typing import Any
 
+from dlm_wm.embed.denoising import Ranking
 from dlm_wm.errors import WatermarkError, check_choice, check_integer, check_number
 from dlm_wm.integrations.diffusers.pipelines import is_pipeline, marked_pipeline
+from dlm_wm.integrations.holders import innermost, is_a
 from dlm_wm.integrations.masked.dream import DreamHook
 from dlm_wm.integrations.masked.forward import ForwardInterceptor
 from dlm_wm.integrations.masked.tracker import LoopConfig
 from dlm_wm.integrations.request import EmbedRequest
-from dlm_wm.integrations.wrapped_model import innermost, unmarked, wrapped
+from dlm_wm.integrations.seeds import Randomness
+from dlm_wm.integrations.wrapped_model import unmarked, wrapped
 from dlm_wm.loading import hub
 from dlm_wm.loading.families import end_ids_of, mask_id_of, profile_for, warn_if_assumed
 from dlm_wm.loading.profiles import Profile, Sampling
@@ -24,10 +27,15 @@ def wrap(
         return marked_pipeline(
             target, request, profile_for(request.fingerprint, innermost(getattr(target, "model", None)))
         )
-    if not callable(target):
-        raise WatermarkError(f"Cannot wrap {type(target).__name__}. Give a diffusers pipeline or a loaded model.")
     model, vocabulary = unmarked(target), request.fingerprint.vocabulary
     core = innermost(model)
+    if not callable(core):
+        raise WatermarkError(
+            f"Cannot wrap {type(target).__name__}. Give a loaded model, a pipeline, or an object that has a model as "
+            "an attribute."
+        )
+    if is_a(model, "Pipeline"):
+        _check_pipeline(model, vocabulary)
     _check_origin(core, vocabulary)
     profile = profile_for(request.fingerprint, core)
     if not profile.masks and mask_id is None:
@@ -47,9 +55,16 @@ def wrap(
     return wrapped(model, ForwardInterceptor, request, loop_config, stated)
 
 
-def hook(request: EmbedRequest, profile: Profile, mask_id: int | None, temperature: float | None) -> DreamHook:
+def hook(
+    request: EmbedRequest,
+    profile: Profile,
+    mask_id: int | None,
+    temperature: float | None,
+    ranking: Ranking | None = None,
+    seed: Randomness = None,
+) -> DreamHook:
     settings = _loop_settings(profile, request.fingerprint.vocabulary, mask_id, temperature)
-    return DreamHook(request.fingerprint, request.identities, request.config, *settings)
+    return DreamHook(request, *settings, "drawn" if ranking is None else ranking, seed)
 
 
 def logits_processor(request: EmbedRequest, profile: Profile, min_p: float | None, **sampling: float | None) -> Any:
@@ -67,6 +82,14 @@ def _loop_settings(
     check_integer("mask_id", mask_id, 0)
     check_number("temperature", temperature, 0)
     return mask_id, temperature
+
+
+def _check_pipeline(pipeline: Any, vocabulary: Vocabulary) -> None:
+    """For one of transformers."""
+    if not hasattr(pipeline.model, "generate"):
+        raise WatermarkError(f"A {type(pipeline).__name__} writes no text to mark. Wrap a text-generation pipeline.")
+    if tokenizer := getattr(pipeline, "tokenizer", None):
+        vocabulary.check_same(tokenizer)
 
 
 def _check_origin(model: Any, vocabulary: Vocabulary) -> None:

@@ -145,3 +145,15 @@ def test_a_backbone_inside_is_left_alone(wm):
 
     model, ids = WithHead(), torch.tensor([[0] + [MASK] * 12])
     assert torch.equal(wm.wrap(model, 9).embed(ids), model.embed(ids))
+
+
+def test_a_model_of_no_known_class_is_found_under_any_name(wm):
+    class Holder(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.denoiser = Toy()
+
+        def diffusion_generate(self):
+            return write(self.denoiser)[None]
+
+    assert wm.detect(wm.wrap(Holder(), 9, temperature=0).diffusion_generate()[0]).identity == 9

@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from einops import rearrange
 
-from dlm_wm.embed.denoising import NO_MASK, Proposal
+from dlm_wm.embed.denoising import NO_MASK, DenoisingState, Proposal
 from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError
 from dlm_wm.inference.shallow_copies import shallow_copy, watch
 from dlm_wm.integrations.diffusers.schedulers import own_scheduler, threshold_of
+from dlm_wm.integrations.holders import is_a
 from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.seeds import seeds_from
 from dlm_wm.loading.profiles import Profile
 
 NO_POLICY = "DiffusionGemma's schedules have no masks"
@@ -24,6 +26,8 @@ class DiffusionGemmaCall:
     def __init__(self, request: EmbedRequest, pipeline: Any, profile: Profile) -> None:
         self._request, self._config = request, request.config
         self._prefix: np.ndarray | None = None
+        self.prompts: list[np.ndarray] = []
+        self._state: DenoisingState | None = None
         inner = pipeline.model.model
         self.model = shallow_copy(
             pipeline.model, model=shallow_copy(inner, encoder=watch(inner.encoder, self._note_input))
@@ -34,7 +38,7 @@ class DiffusionGemmaCall:
         """The encoder reads the prompt, and then each finished canvas."""
         new = torch.where(attention_mask[:, -input_ids.shape[1] :].bool(), input_ids, PADDING).cpu().numpy()
         if self._prefix is None:
-            self._state = self._request.new_state(NO_MASK, len(new))
+            self.prompts = list(new)
         self._prefix = new if self._prefix is None else np.hstack([self._prefix, new])
 
     def _with_prefix(self, canvas: torch.Tensor) -> np.ndarray:
@@ -54,7 +58,8 @@ class DiffusionGemmaCall:
         """`scheduler.step`. model_output: (batch, canvas, vocabulary). sample: (batch, canvas)."""
         if timestep == 0:
             self._committed = torch.zeros_like(sample, dtype=torch.bool)
-        state, length, temperature = self._state, sample.shape[1], self._temperature(timestep, options)
+        length, temperature = sample.shape[1], self._temperature(timestep, options)
+        state = self._state = self._state or self._new_state(sample, temperature, options)
         canvas = self._with_prefix(sample.masked_fill(~self._committed, NO_MASK))
         # Kept tokens are defended against edits, and so their logits go in too.
         current = np.zeros(canvas.shape, bool)
@@ -76,7 +81,8 @@ class DiffusionGemmaCall:
                 (output.prev_sample == drawn) | (timestep + 1 == self.scheduler.num_inference_steps),
                 drawn,
             )
-        mended = state.finish_step(Proposal(self._with_prefix(proposed)))
+        confidence = np.pad(output.sampled_probs.float().cpu().numpy(), ((0, 0), (canvas.shape[1] - length, 0)))
+        mended = state.finish_step(Proposal(self._with_prefix(proposed), confidence=confidence))
         result = sample.new_tensor(mended[:, -length:])
         result = torch.where(result == NO_MASK, drawn, result)
         output.prev_sample = torch.where(placed, result, output.prev_sample)
@@ -84,10 +90,17 @@ class DiffusionGemmaCall:
         output.sampled_tokens = result
         return output
 
+    def _new_state(self, sample: torch.Tensor, temperature: float, options: dict[str, Any]) -> DenoisingState:
+        """Only BlockRefinementScheduler commits a draw for good. The others draw every position anew at each step."""
+        seeds = seeds_from(options.get("generator"), len(sample), sample.device) if temperature else None
+        commits = is_a(self.scheduler, "BlockRefinementScheduler")
+        return self._request.new_state(NO_MASK, len(sample), "drawn" if commits else "unseen", seeds)
+
     def _correct(
         self, correct: Callable[..., Any], *, model_output: torch.Tensor, sample: torch.Tensor, **options: Any
     ) -> Any:
         """`scheduler.step_correct`, which rewrites tokens from unbiased logits."""
+        assert self._state is not None
         output = correct(model_output=model_output, sample=sample, **options)
         kept = self._state.without_harmful_edits(
             self._with_prefix(sample), self._with_prefix(output.prev_sample), model_output

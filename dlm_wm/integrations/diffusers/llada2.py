@@ -14,6 +14,7 @@ from dlm_wm.inference.blocks import with_block_mask
 from dlm_wm.inference.shallow_copies import watch
 from dlm_wm.integrations.diffusers.schedulers import own_scheduler, threshold_of
 from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.seeds import Randomness, seeds_from
 from dlm_wm.loading.profiles import Profile
 
 
@@ -22,6 +23,7 @@ class LLaDA2Call:
 
     def __init__(self, request: EmbedRequest, pipeline: Any, profile: Profile) -> None:
         self._request, self._config = request, request.config
+        self.prompts: list[np.ndarray] = []
         self._block, self._steps_before, model = slice(0, 0), 0, pipeline.model
         is_llada2 = str(getattr(getattr(model, "config", None), "model_type", "")).startswith("llada2")
         if is_llada2 or profile.attention_block:  # the pipeline passes only a padding mask
@@ -42,9 +44,13 @@ class LLaDA2Call:
         """The scheduler sees one block only. The text before it, and which positions count, come from here."""
         self._canvas = torch.where(attention_mask.bool(), ids, PADDING).cpu().numpy()
 
-    def _begin_block(self, block: slice, mask_id: int) -> None:
+    def _begin_block(
+        self, block: slice, mask_id: int, temperature: float, generator: Randomness, device: torch.device
+    ) -> None:
         if not self._steps_before:
-            self._state = self._request.new_state(mask_id, len(self._canvas))
+            seeds = seeds_from(generator, len(self._canvas), device) if temperature else None
+            self._state = self._request.new_state(mask_id, len(self._canvas), "drawn", seeds)
+            self.prompts = [row[(row == mask_id).cumsum() == 0] for row in self._canvas]
         steps = self.scheduler.num_inference_steps
         extra = extra_steps(self._config.budget, self._steps_before, steps) if self._config.remasks else 0
         self._block, self._schedule = block, Schedule(steps, -(-(block.stop - block.start) // steps), extra)
@@ -56,14 +62,14 @@ class LLaDA2Call:
         """`scheduler.step`. model_output: (batch, block, vocabulary). sample: the block's tokens, (batch, block)."""
         canvas, mask_id = self._canvas, options["mask_token_id"]
         block = slice(canvas.shape[1] - sample.shape[1], canvas.shape[1])
+        temperature = 0 if options["sampling_method"] == "greedy" else options["temperature"]
         if block != self._block:
-            self._begin_block(block, mask_id)
+            self._begin_block(block, mask_id, temperature, options.get("generator"), sample.device)
         state = self._state
         masked = np.zeros(canvas.shape, bool)
         masked[:, block] = (canvas[:, block] == mask_id) & ~options["prompt_mask"].cpu().numpy()
         canvas[(canvas == mask_id) & ~masked] = PADDING  # typed into the prompt, or left behind a row's end
 
-        temperature = 0 if options["sampling_method"] == "greedy" else options["temperature"]
         if temperature and not self._config.off:  # cut before the bias, not after it
             model_output = truncate(model_output, temperature, options.pop("top_k"), options.pop("top_p"))
         if self._config.threshold is None:

@@ -16,19 +16,26 @@ class DreamHook(Hook):
     """A Hook that can also be given to Dream's loop."""
 
     def dream(
-        self, steps: int, temperature: float = 0.0, top_k: int | None = None, top_p: float | None = None
+        self,
+        steps: int,
+        temperature: float = 0.0,
+        top_k: int | None = None,
+        top_p: float | None = None,
+        alg: str | None = None,
     ) -> dict[str, Any]:
         """Keyword arguments for `diffusion_generate`, which takes these settings from here.
 
-        A re-masking policy's budget is added to the steps.
+        Of Dream's algorithms only "maskgit_plus" ranks positions by their drawn token, so that one must be given
+        here. A re-masking policy's budget is added to the steps.
         """
         self._sampling = Sampling(steps, temperature=temperature, top_k=top_k or 0, top_p=top_p or 1.0)
-        self._steps = steps
+        self._steps, self._ranking = steps, "drawn" if alg == "maskgit_plus" else "other"
         self._extra = extra_steps(self.config.budget, 0, steps) if self.config.remasks else 0
         cut = {"top_k": top_k, "top_p": top_p}
         return {
             "steps": steps + self._extra,
             "temperature": temperature,
+            **({} if alg is None else {"alg": alg}),
             **(cut if self.config.off else dict.fromkeys(cut)),  # the cut is made here, before the bias
             "generation_logits_hook_func": self._on_logits,
             "generation_tokens_hook_func": self._on_tokens,

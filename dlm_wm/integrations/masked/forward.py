@@ -13,12 +13,13 @@ import torch
 
 from dlm_wm.embed.logits import logits_of
 from dlm_wm.errors import WatermarkError
+from dlm_wm.integrations.holders import innermost
 from dlm_wm.integrations.masked.model_input import ModelInput, read_input
 from dlm_wm.integrations.masked.tracker import LoopConfig, LoopTracker
 from dlm_wm.integrations.outputs import tokens_in
 from dlm_wm.integrations.reminder import Reminder
 from dlm_wm.integrations.request import EmbedRequest
-from dlm_wm.integrations.wrapped_model import BYPASSED, UNUSED, innermost
+from dlm_wm.integrations.wrapped_model import BYPASSED, UNUSED
 
 
 class ForwardInterceptor:
@@ -29,6 +30,7 @@ class ForwardInterceptor:
     """
 
     reminder: Reminder
+    marks_forward = True
 
     def __init__(self, model: Any, request: EmbedRequest, loop_config: LoopConfig, stated: frozenset[str]) -> None:
         self.request, self._loop_config, self._stated = request, loop_config, stated

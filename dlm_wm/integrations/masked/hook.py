@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from einops import rearrange
 
-from dlm_wm.embed.config import EmbedConfig
-from dlm_wm.embed.denoising import DenoisingState, Proposal
+from dlm_wm.embed.denoising import Proposal, Ranking
 from dlm_wm.embed.tables import PADDING
-from dlm_wm.errors import WatermarkError, check_number
-from dlm_wm.scheme.fingerprint import Fingerprint
+from dlm_wm.errors import WatermarkError, check_choice, check_integer, check_number
+from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.seeds import Randomness, seeds_from
 
 _BUDGET_ADVANCE = 8  # the policy may spend this many tokens' budget before they are written
 
@@ -22,22 +22,24 @@ class Hook:
 
     def __init__(
         self,
-        fingerprint: Fingerprint,
-        identities: list[int],
-        config: EmbedConfig,
+        request: EmbedRequest,
         mask_id: int,
         temperature: float = 1.0,
+        ranking: Ranking = "drawn",
+        seed: Randomness = None,
     ) -> None:
         check_number("temperature", temperature, 0)
-        self.config, self.mask_id, self.temperature = config, mask_id, temperature
-        self._fingerprint, self._identities = fingerprint, identities
+        check_choice("ranking", ranking, ("drawn", "other", "unseen"))
+        if not isinstance(seed, torch.Generator | None):
+            check_integer("seed", seed, 0)
+        self.config, self.mask_id, self.temperature = request.config, mask_id, temperature
+        self._request, self._ranking, self._seed = request, ranking, seed
         self.reset()
 
     def reset(self, rows: int | None = None) -> None:
         """Forget the batch. `rows` is the size of the next one."""
-        self._state = DenoisingState(
-            self._fingerprint, self._identities, self.config, self.mask_id, rows or len(self._identities)
-        )
+        self._state = self._request.new_state(self.mask_id, rows or len(self._request.identities), self._ranking)
+        self._started = False
         self._canvas = np.zeros((len(self._state.identities), 0), int)
         self._logits: torch.Tensor | None = None  # of every position, to judge the loop's edits by
         self._biased_canvas: np.ndarray | None = None  # the canvas of a step that has begun
@@ -83,26 +85,49 @@ class Hook:
         index = torch.arange(len(logits), device=logits.device) if index is None else index
         if logits.ndim != 2 or len(index) != where.sum():
             raise WatermarkError(f"The canvas has {where.sum()} masks. Give one row of logits for each.")
+        if not self._started and temperature:
+            self._state.seeds = seeds_from(self._seed, len(where), logits.device)
+        if self._biased_canvas is not None and self._state.redraws(temperature):
+            self._fall_back_to_bias(where)
+        self._started = True
         logits[index] = self._state.begin_step(self._canvas, where, logits[index], temperature)
         self._biased_canvas = self._canvas
         return logits
+
+    def _fall_back_to_bias(self, masks: np.ndarray) -> None:
+        """Keyed draws happen in `commit`. A loop that fills masks without calling it can only be given a bias."""
+        before = self._biased_canvas
+        assert before is not None
+        if (before == self.mask_id)[:, : masks.shape[1]].sum() > masks[:, : before.shape[1]].sum():
+            self._state.ranking = "unseen"
 
     def eligible(self, canvas: torch.Tensor) -> torch.Tensor:
         """The masks that the scheduler may choose from: all of them, except under the sliding policy."""
         return torch.as_tensor(self._state.eligible(_array(canvas)), device=canvas.device)
 
     def commit(
-        self, canvas: torch.Tensor, proposed: torch.Tensor, final: bool = False, block: slice = slice(None)
+        self,
+        canvas: torch.Tensor,
+        proposed: torch.Tensor,
+        final: bool = False,
+        block: slice = slice(None),
+        confidence: torch.Tensor | None = None,
     ) -> torch.Tensor:
         """The next canvas (batch, length), given the one that the scheduler would leave.
 
-        Of neighbors that were drawn in this one step, every other one may be drawn again so that their pair holds.
+        The tokens of this step may be drawn again, by the key. `confidence` (batch, length) is the probability of the
+        token drawn at each mask, chosen or not. Without it, those that lost are estimated from the logits.
         Loop until no mask is left, or pass `final` on the last step. Masks are put back only inside `block`.
         """
         if proposed.shape != canvas.shape:
             raise WatermarkError(
                 f"The proposal has shape {tuple(proposed.shape)}, the canvas {tuple(canvas.shape)}. Pass the whole "
                 "canvas as your scheduler would leave it."
+            )
+        if confidence is not None and confidence.shape != canvas.shape:
+            raise WatermarkError(
+                f"The confidence has shape {tuple(confidence.shape)}, the canvas {tuple(canvas.shape)}. Give one for "
+                "each position."
             )
         ids, offered = _array(canvas), _array(proposed)
         hidden = self._canvas == PADDING if self._canvas.shape == ids.shape else np.zeros(ids.shape, bool)
@@ -115,7 +140,8 @@ class Hook:
             wanted = state.without_harmful_edits(self._canvas, wanted, logits)
         begun, self._biased_canvas = self._biased_canvas, None
         if begun is not None and np.array_equal(begun, self._canvas):
-            self._canvas = state.finish_step(Proposal(wanted), None, block, final | spent)
+            ranks = None if confidence is None else confidence.detach().float().cpu().numpy()
+            self._canvas = state.finish_step(Proposal(wanted, confidence=ranks), None, block, final | spent)
         else:  # with no logits for this canvas, only the policy can act
             self._canvas = state.commit(self._canvas, wanted, block, final | spent)
         return torch.as_tensor(np.where(hidden, offered, self._canvas), dtype=canvas.dtype, device=canvas.device)

@@ -11,8 +11,9 @@ from dlm_wm import readback
 from dlm_wm.embed.joint_argmax import bias_for_joint_argmax
 from dlm_wm.integrations.masked.model_input import ModelInput, is_unconditional
 from dlm_wm.integrations.masked.transcript import Transcript
-from dlm_wm.integrations.outputs import tokens_in
+from dlm_wm.integrations.outputs import Answer, tokens_in
 from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.seeds import seeds_from
 
 _DROPPED_LIMIT = 3  # texts in a row that were shown once and dropped. Fewer may be a caller trying the model out.
 _NOT_ONE_TEXT = (
@@ -62,12 +63,12 @@ class LoopTracker:
             if not (masked or shown.cached):  # such as scoring a finished text
                 return
             self.finish_text(late=True)
-            transcript = self._begin(shown, transcript)
+            transcript = self._begin(shown, transcript, logits.device)
         transcript.guided |= guided
         transcript.take(shown, self.loop_config.shifted)
         self._bias(transcript, shown, logits)
         if not self.open_scopes and transcript.ends_now:
-            self._read_back(transcript.texts(), "texts")
+            self._read_back(transcript, "texts")
 
     def finish_text(self, output: Any = None, late: bool = False) -> None:
         """Read the text back. `output`: what the loop returned, if we saw that. `late`: it ended a while ago."""
@@ -80,7 +81,7 @@ class LoopTracker:
                 self.request.warn_or_raise(_NOT_ONE_TEXT)
             return
         self._dropped = 0
-        self._read_back(transcript.texts(tokens_in(output)), "texts written earlier" if late else "texts", output)
+        self._read_back(transcript, "texts written earlier" if late else "texts", output)
 
     def forget(self) -> None:
         self._transcript = None
@@ -109,8 +110,9 @@ class LoopTracker:
         if denoising and not self.open_scopes and (self.request.strict or not self._warned_of_no_masks):
             self.warn_of_no_masks()
 
-    def _begin(self, shown: ModelInput, before: Transcript | None) -> Transcript:
-        self._state = self.request.new_state(self.loop_config.mask_id, len(shown.ids))
+    def _begin(self, shown: ModelInput, before: Transcript | None, device: torch.device) -> Transcript:
+        seeds = seeds_from(None, len(shown.ids), device) if self.loop_config.temperature else None
+        self._state = self.request.new_state(self.loop_config.mask_id, len(shown.ids), "unseen", seeds)
         self._state.threshold = self.loop_config.threshold
         self._last_read: list[list[int]] | None = None
         self._shift: torch.Tensor | None = None
@@ -156,10 +158,11 @@ class LoopTracker:
             row, column = places[:, torch.as_tensor(open_, device=logits.device)]
             transcript.guess(rows[open_], columns[open_], logits[row, column].argmax(-1))
 
-    def _read_back(self, texts: list[list[int]], which: str, output: Any = None) -> None:
+    def _read_back(self, transcript: Transcript, which: str, output: Any = None) -> None:
+        texts = transcript.texts(tokens_in(output))
         if self._warned or texts == self._last_read:
             return
-        self._last_read, verified = texts, self.request.verify(texts)
-        if not all(verified):
-            self._warned = True
-            self.request.warn_or_raise(readback.unreadable(verified, which), output, verified)
+        answers = [Answer(transcript.prompt(row), tokens) for row, tokens in enumerate(texts)]
+        self._last_read, readable = texts, self.request.read_back(answers)
+        self._warned = any(each != "key" for each in readable)
+        self.request.report(readable, output, which)

@@ -125,9 +125,12 @@ class Transcript:
             return [row[keep].tolist() for row, keep in zip(canvas, kept, strict=True)]
         return [self._answer(row, index) for index, row in enumerate(output.tolist())]
 
+    def prompt(self, row: int) -> np.ndarray:
+        return self.canvas[row, : self.written[row].argmax()]
+
     def _answer(self, ids: list[int], row: int) -> list[int]:
         """Some loops return the prompt too, and some do not."""
-        prompt = self.canvas[row, : self.written[row].argmax()]
+        prompt = self.prompt(row)
         if len(ids) >= len(prompt) and ((prompt == ids[: len(prompt)]) | (prompt == PADDING)).all():
             ids = ids[len(prompt) :]
         return until_end([token for token in ids if token != self.mask_id], self._end_ids)

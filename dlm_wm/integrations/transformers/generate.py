@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from transformers import LogitNormalization, LogitsProcessorList
 
+from dlm_wm import readback
 from dlm_wm.errors import WatermarkError
-from dlm_wm.integrations.outputs import tokens_in, until_end
+from dlm_wm.integrations.holders import innermost
+from dlm_wm.integrations.outputs import Answer, tokens_in, until_end
 from dlm_wm.integrations.reminder import Reminder
 from dlm_wm.integrations.request import EmbedRequest
 from dlm_wm.integrations.transformers.processors import NO_POLICY, LastProcessor, MarkingProcessor
-from dlm_wm.integrations.wrapped_model import BYPASSED, UNUSED, bind_to_unwrapped, innermost, unmarked
+from dlm_wm.integrations.wrapped_model import BYPASSED, UNUSED, bind_to_unwrapped, unmarked
 from dlm_wm.loading.families import as_ids
 from dlm_wm.loading.profiles import Sampling
 
@@ -24,10 +26,11 @@ class GenerateInterceptor:
     """Adds our logits processor to each call of `generate`, and reads the output back."""
 
     reminder: Reminder
+    marks_forward = False
 
     def __init__(self, model: Any, request: EmbedRequest) -> None:
         request.config.require_no_policy(NO_POLICY)
-        if not hasattr(model, "generate"):
+        if not hasattr(innermost(model), "generate"):
             raise WatermarkError("The key is for an autoregressive model, but this one has no generate method.")
         self.request, self._warned = request, False
         self._runs, self._local = 0, threading.local()
@@ -44,8 +47,9 @@ class GenerateInterceptor:
         if name == "generate" and innermost(wrapper) is wrapper:
             return self._generate(wrapper, loop, args, kwargs)
         self._local.generated = False
-        output = loop(*args, **kwargs)  # such as PEFT's, which calls the generate of the model inside
-        if not self._local.generated:
+        # Such as PEFT's generate or a pipeline's call, which go on to call the generate of the model inside.
+        output = readback.raising_afterwards(lambda: loop(*args, **kwargs))
+        if not (self._local.generated or hasattr(output, "__next__")):  # an iterator has yet to call it
             self.request.warn_or_raise(BYPASSED.format(name), output)
         return output
 
@@ -106,7 +110,8 @@ class GenerateInterceptor:
         else:
             start, identities = begun  # of the beams, of which each prompt returns some
             returned = [identities[row * len(identities) // len(tokens)] for row in range(len(tokens))]
-            self.request.check([until_end(row, end_ids) for row in tokens[:, start:].tolist()], returned, output)
+            answers = [Answer(row[:start], until_end(row[start:].tolist(), end_ids)) for row in tokens.cpu().numpy()]
+            self.request.report(self.request.read_back(answers, returned), output)
 
 
 def _refuse_what_cannot_be_marked(kwargs: dict[str, Any]) -> None:

@@ -56,7 +56,10 @@ class MarkingProcessor(LogitsProcessor):
     def _state_for(self, ids: np.ndarray, length: int) -> DenoisingState:
         local = self._local
         if not (hasattr(local, "state") and self._goes_on(ids, length)):
-            local.state, local.prompts = self._request.new_state(NO_MASK, len(ids), self._for_each_row(ids)), ids.copy()
+            local.state, local.prompts = (
+                self._request.new_state(NO_MASK, len(ids), identities=self._for_each_row(ids)),
+                ids.copy(),
+            )
         local.last = ids.copy()
         return local.state
 

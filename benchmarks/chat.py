@@ -1,11 +1,11 @@
-"""Open questions to a chat model at temperature 0: what the mark costs, and how often it is read back."""
+"""Open questions to a chat model, greedy and sampled: what the mark costs, and how often it is read back."""
 
 import argparse
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Row, written
+from benchmarks.common import Row, add_device, written
 from dlm_wm import Watermark
 from dlm_wm.cli.terminal import say_table
 from dlm_wm.compare.statistics import mean, share
@@ -15,12 +15,24 @@ from tests.synthetic import CHAT, key
 
 QUESTIONS = Path(__file__).with_name("questions.txt").read_text().splitlines()
 REPORTED = 50  # the settings were chosen on the rest
-# The key's layout, the answer's length, and the marking.
+# The key's layout, and the settings.
 ARMS = {
-    "32 bits": ({}, 300, {}),
-    "0 bits": ({"bits": 0}, 128, {}),
-    "no floor": ({"colors": 32, "salt_bits": 0}, 200, {"floor": 0, "protect": False}),
+    "greedy": ({}, {"length": 300, "temperature": 0}),
+    "sampled": ({}, {"length": 300, "temperature": 0.7}),
+    "free": ({}, {"length": 300, "temperature": 0.7, "pace": 0}),
+    "presence": ({"bits": 0}, {"length": 128, "temperature": 0}),
 }
+
+
+def answers(
+    arm: str, model: str, out: Path, tuning: bool = False, count: int = REPORTED, device: str = "cpu"
+) -> tuple[Watermark, list[Row]]:
+    """The key, and an answer to each question. Answers that were written before are read from `out`."""
+    layout, settings = ARMS[arm]
+    wm = key(int(tuning), model, **layout)
+    questions = (QUESTIONS[REPORTED:] if tuning else QUESTIONS[:REPORTED])[:count]
+    path = out / f"{Path(model).name}-{arm}{'-tuning' * tuning}.jsonl"
+    return wm, written(wm, questions, path, 25, device=device, **settings)
 
 
 def summary(name: str, wm: Watermark, rows: list[Row], length: int) -> Row:
@@ -28,14 +40,17 @@ def summary(name: str, wm: Watermark, rows: list[Row], length: int) -> Row:
     read = [wm.verify(row["text"], row["identity"]) for row in rows]
     whole = [flag for flag, row in zip(read, rows, strict=True) if len(row["tokens"]) == length]
     known = [wm.detect(row["text"], identity=row["identity"], spans=False, fpr=0.5).evidence for row in rows]
+    own, fair = (np.array([np.mean(row[column]) for row in rows]) for column in ("regrets", "fair_regrets"))
     return {
-        "arm": f"{name}, {length} tokens",
+        "arm": name,
         "read": f"{sum(read)} of {len(read)}",
         "of full length": f"{sum(whole)} of {len(whole)}, {share(whole).show('.0%')}",
         "wrong": sum(bool(set(wm.detect(row["text"]).identities) - {row["identity"]}) for row in rows),
         "evidence (least)": f"{np.mean(known):.0f} ({min(known):.0f})",
-        "regret": mean(np.array([np.mean(row["regrets"]) for row in rows])).show(".2f"),
-        "below the floor": f"{(regrets > depth_of(DEFAULT_FLOOR)).sum()} of {len(regrets)}",
+        "regret": mean(own).show(".2f"),
+        "fair": f"{fair.mean():.2f}",
+        "times fair": f"{own.mean() / fair.mean():.2f}" if fair.any() else "",
+        "below the floor": "" if fair.any() else f"{(regrets > depth_of(DEFAULT_FLOOR)).sum()} of {len(regrets)}",
     }
 
 
@@ -45,14 +60,13 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=REPORTED)
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
     parser.add_argument("--out", type=Path, default=Path("runs/chat"))
-    options = parser.parse_args()
-    questions, table = (QUESTIONS[REPORTED:] if options.tuning else QUESTIONS[:REPORTED])[: options.count], []
-    for name in options.arms:
-        layout, length, marking = ARMS[name]
-        wm = key(int(options.tuning), CHAT, **layout)
-        path = options.out / f"{name}{', tuning' * options.tuning}.jsonl"
-        table.append(summary(name, wm, written(wm, questions, path, 25, length=length, **marking), length))
-    say_table("SmolLM2, greedy", table)
+    parser.add_argument("--model", default=CHAT)
+    add_device(parser)
+    options, table = parser.parse_args(), []
+    for arm in options.arms:
+        wm, rows = answers(arm, options.model, options.out, options.tuning, options.count, options.device)
+        table.append(summary(arm, wm, rows, ARMS[arm][1]["length"]))
+    say_table(options.model, table)
 
 
 if __name__ == "__main__":

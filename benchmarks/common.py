@@ -1,10 +1,12 @@
 """Timing, and reading the inputs that several benchmarks share."""
 
+import argparse
 import statistics
+import sys
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from timeit import timeit
 from typing import Any
 
 from dlm_wm import Watermark, WatermarkWarning
@@ -16,11 +18,26 @@ Row = dict[str, Any]
 
 def seconds(*functions: Callable[[], object], repeats: int = 9) -> list[float]:
     """The median of each, after one call to warm up. They take turns, so that a slow spell falls on all alike."""
-    rounds = [[timeit(function, number=1) for function in functions] for _ in range(repeats + 1)]
+    rounds = [[_timed(function) for function in functions] for _ in range(repeats + 1)]
     return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
 
 
-def written(wm: Watermark, prompts: list[str], path: Path, batch: int, user: str = "", **settings: Any) -> list[Row]:
+def _timed(function: Callable[[], object]) -> float:
+    """A GPU's work is waited for."""
+    torch, start = sys.modules.get("torch"), time.perf_counter()
+    function()
+    if torch and torch.accelerator.is_available():
+        torch.accelerator.synchronize()
+    return time.perf_counter() - start
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="such as cuda")
+
+
+def written(
+    wm: Watermark, prompts: list[str], path: Path, batch: int, user: str = "", device: str = "cpu", **settings: Any
+) -> list[Row]:
     """A text for each prompt, saved a batch at a time. Prompt i has seed i, and its own identity or the user's."""
     with Journal(path, settings | {"key": wm.key.id}) as journal, warnings.catch_warnings():
         warnings.simplefilter("ignore", WatermarkWarning)  # the benchmarks count the unread texts
@@ -30,7 +47,7 @@ def written(wm: Watermark, prompts: list[str], path: Path, batch: int, user: str
             seeds = missing[start : start + batch]
             some = [prompts[seed] for seed in seeds]
             identities = [wm.identity_of(user or prompt) if wm.key.layout.bits else None for prompt in some]
-            results = wm.generate(some, identities, seed=seeds, batch_size=batch, **settings)
+            results = wm.generate(some, identities, seed=seeds, batch_size=batch, device=device, **settings)
             done |= {prompt: {"prompt": prompt} | vars(result) for prompt, result in zip(some, results, strict=True)}
             journal.append([done[prompt] for prompt in some])
     return [done[prompt] for prompt in prompts]

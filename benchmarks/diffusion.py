@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import data
-from benchmarks.common import Row, written
+from benchmarks.common import Row, add_device, written
 from dlm_wm.cli.terminal import say_table
 from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
@@ -16,6 +16,19 @@ from tests.synthetic import GPT2, HUMAN, key
 
 DRAWS = 5  # of each random edit, for each text
 EDITS = {"deletion": 0.2, "substitution": 0.1, "insertion": 0.2, "truncation": 0.5}
+ARMS = {
+    "greedy": {"temperature": 0},
+    "sampled": {"temperature": 1},
+    "robust": {"temperature": 1, "pace": 1.5},
+    "free": {"temperature": 1, "pace": 0},
+}
+TUNING = 100  # the settings were chosen on articles from this one on
+
+
+def texts(prompts: list[str], out: Path, device: str = "cpu", **settings: float) -> list[Row]:
+    """Texts that were written before are read from `out`."""
+    name = "-".join(f"{setting}-{value:g}" for setting, value in settings.items())
+    return written(key(colors=None), prompts, out / f"{name}.jsonl", 8, device=device, **settings)
 
 
 def measures(marked: list[Row], plain: list[Row]) -> Row:
@@ -49,6 +62,7 @@ def measures(marked: list[Row], plain: list[Row]) -> Row:
         "pairs that hold": f"{sum(each.matches for each in known) / sum(each.pairs for each in known):.0%}",
         "nats over unmarked": f"{mean(quality(marked) - unmarked).show('+.2f')} over {unmarked.mean():.2f}",
         "regret": f"{np.mean([np.mean(row['regrets']) for row in marked]):.2f}",
+        "unmarked text's regret": f"{np.mean([np.mean(row['regrets']) for row in plain]):.2f}",
         "distinct bigrams, and unmarked": f"{bigrams(marked)}, {bigrams(plain)}",
     }
 
@@ -56,25 +70,18 @@ def measures(marked: list[Row], plain: list[Row]) -> Row:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     data.add_options(parser, "news")
-    parser.add_argument("--count", type=int, default=48, help="the settings were chosen on articles from the 100th on")
-    parser.add_argument("--temperatures", type=float, nargs="+", default=[0, 1])
+    parser.add_argument("--count", type=int, default=48)
+    parser.add_argument("--tuning", action="store_true", help="use other articles")
+    parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
     parser.add_argument("--out", type=Path, default=Path("runs/diffusion"))
-    options = parser.parse_args()
-    prompts = [" ".join(article.split()[:OPENING_WORDS]) for article in data.news(options.news)[: options.count]]
-    columns = {}
-    for heat in options.temperatures:
-        marked, plain = (
-            written(
-                key(colors=None),
-                prompts,
-                options.out / f"{name}-{heat:g}.jsonl",
-                8,
-                temperature=heat,
-                strength=strength,
-            )
-            for name, strength in (("marked", None), ("unmarked", 0))
-        )
-        columns[f"temperature {heat:g}"] = measures(marked, plain)
+    add_device(parser)
+    options, columns = parser.parse_args(), {}
+    articles = data.news(options.news)[TUNING * options.tuning :][: options.count]
+    prompts = [" ".join(article.split()[:OPENING_WORDS]) for article in articles]
+    for arm in options.arms:
+        marked = texts(prompts, options.out, options.device, **ARMS[arm])
+        plain = texts(prompts, options.out, options.device, temperature=ARMS[arm]["temperature"], strength=0)
+        columns[arm] = measures(marked, plain)
     names = next(iter(columns.values()))
     say_table("RoBERTa", [{"": name} | {title: each[name] for title, each in columns.items()} for name in names])
 

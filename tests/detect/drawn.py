@@ -12,8 +12,8 @@ from dlm_wm.scheme.identity import from_fragments
 from tests.synthetic import words
 
 # How many equally likely words a position offers, and how often. That is about 0.25 bits a pair, as in a chat answer.
-CHOICES = {1: 0.55, 2: 0.2, 5: 0.14, 14: 0.11}
-BITS_A_TOKEN = 0.27
+CHOICES = {1: 0.47, 2: 0.22, 5: 0.17, 14: 0.14}
+BITS_A_TOKEN = 0.23
 
 
 class Drawn(NamedTuple):
@@ -53,12 +53,15 @@ def evidence_in(wm, text):
 
 
 def with_evidence(wm, bits, count, rng, within=0.03):
-    """Texts whose evidence is near `bits`. Their lengths are random, so that none ends on a lucky pair."""
+    """Texts whose evidence is near `bits`. Each is cut in proportion, never at a lucky pair."""
     found, length = [], round(1.4 * bits / BITS_A_TOKEN)
     while len(found) < count:
-        for text in drawn_texts(wm, random_payloads(wm, min(200, 2 * count), rng), length, rng):
-            for cut in rng.integers(length // 2, length, 8):
-                if abs(evidence_in(wm, short := text._replace(ids=text.ids[:cut])) / bits - 1) <= within:
+        for text in drawn_texts(wm, random_payloads(wm, min(200, count + count // 2), rng), length, rng):
+            cut = length
+            for _ in range(5):
+                if abs((ratio := evidence_in(wm, short := text._replace(ids=text.ids[:cut])) / bits) - 1) <= within:
                     found.append(short)
+                    break
+                if (cut := round(cut / np.clip(ratio, 0.7, 1.5))) > length:
                     break
     return found[:count]

@@ -121,6 +121,9 @@ class _Search:
         """Test a window for any payload, for the listed ones, or both. `naming_factor` is its factor for the seal."""
         test, decoder, candidates = WindowTest(self._entries, window), self._decoder, self._query.candidates
         proposals = test.blind() if blind or (candidates and not candidates.enumerable) else []
+        if window != self._everything:
+            least = self._query.threshold + math.log2(decoder.fewest_payloads * self._window_factor(window)) - _SLACK
+            proposals = [each for each in proposals if each.rough_evidence >= least]
         tried = [(each, decoder.blind_payloads) for each in proposals if blind]
         if listed and candidates:
             if candidates.enumerable:

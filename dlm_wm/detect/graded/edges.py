@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dlm_wm.detect.graded.entries import Entries, Selection
-from dlm_wm.detect.graded.screening import BLOCK, REACH, blocks_in
+from dlm_wm.detect.graded.screening import BLOCK, blocks_in, reach_of
 from dlm_wm.detect.graded.tail import SLOPES
 from dlm_wm.detect.windows import best_path, edge_costs, runs, widened
 
@@ -19,6 +19,7 @@ class Edges:
 
     def __init__(self, entries: Entries, threshold: float) -> None:
         self._entries, self._pairs, self._threshold = entries, entries.pairs, threshold
+        self._reach = reach_of(entries.fingerprint.layout)
 
     @cached_property
     def _costs(self) -> np.ndarray:
@@ -33,14 +34,14 @@ class Edges:
         """
         if self._entries.weighted:
             return np.ones((2, len(self._entries.part)))
-        fresh = self._pairs.fresh(within=REACH * BLOCK // 4)
+        fresh = self._pairs.fresh(within=self._reach)
         weights = np.array([fresh, np.where(fresh, 1, _REPEAT)])
-        weights[0, ~fresh] = _REPEAT * self._pairs[~fresh].fresh(within=REACH * BLOCK // 4)
+        weights[0, ~fresh] = _REPEAT * self._pairs[~fresh].fresh(within=self._reach)
         return weights
 
     def passages(self, window: range, values: np.ndarray) -> list[range]:
         """The payload's passages that overlap a window, with edges as a reader would want them drawn."""
-        region = widened(window, REACH * BLOCK, range(len(self._pairs)))
+        region = widened(window, self._reach, range(len(self._pairs)))
         costs, profile = self._costs[region.start : region.stop + 1].copy(), _Profile(self._entries, region, values)
         costs[[0, -1]] = self._costs[0]
         inside = np.zeros(len(region), bool)

@@ -10,6 +10,7 @@ from dlm_wm.scheme.levels import CELL_BITS, LEVEL_OF_CELL, level_of
 (_SHIFT_1, _TIMES_1), (_SHIFT_2, _TIMES_2) = ((np.uint64(shift), np.uint64(times)) for shift, times in MIX_ROUNDS)
 _Q, _TO_CELL = np.uint64(Q), np.uint64(64 - CELL_BITS)
 _AT_ONCE = 1 << 15  # scores in one NumPy step
+_ONE, _HALVINGS = 1 << 20, 1024 / np.log(2)  # in fixed point: a ratio of 1, and the halvings in a nat
 
 # The digits (classes, 32); each entry's row of them, its word, its part and its table, all (n,); and the tables.
 Columns = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -36,30 +37,74 @@ def add_scores(entries: Columns, values: np.ndarray, offsets: np.ndarray, target
     values: (fragments, k) uint16. offsets: (parts, k) uint64. The parts beyond the fragments have the value 0.
     """
     digits, row, word, part, table, tables = entries
-    size = out.shape[1]
-    demands, inputs, cells = np.empty(1024, np.uint64), np.empty(size, np.uint64), np.empty(size, np.uint16)
-    for i in range(len(row)):
-        own, j, salt = digits[row[i]], part[i], word[i]
-        if j < len(values):
-            for high in range(64):
-                upper = own[16 + (high & 7)] + own[24 + (high >> 3)]
-                upper = upper - _Q if upper >= _Q else upper
-                for low in range(16):
-                    total = np.int64(upper + own[low])
-                    demands[16 * high + low] = total - Q if total >= Q else total
-            chosen = values[j]
-            for k in range(size):
-                inputs[k] = demands[chosen[k]]
-        else:
-            inputs[:] = own[0]
-        offset = offsets[j]
+    size, in_order = out.shape[1], True
+    for j in range(len(values)):
         for k in range(size):
-            x = inputs[k] ^ offset[k] ^ salt
+            in_order &= values[j, k] == k
+    demands, picked, cells = np.empty(1024, np.int64), np.empty(size, np.int64), np.empty(size, np.uint32)
+    by_cell = np.empty(len(LEVEL_OF_CELL), np.int32)
+    for cell in range(len(by_cell)):
+        by_cell[cell] = tables[0, LEVEL_OF_CELL[cell]]
+    signed = digits.view(np.int64)
+    for i in range(len(row)):
+        own, j, offset, inputs = signed[row[i]], part[i], offsets[part[i]], picked
+        if j >= len(values):
+            picked[:] = own[0]
+        else:
+            for high in range(8):
+                upper = demands[128 * high : 128 * high + 128]
+                for middle in range(8):
+                    base = own[16 + middle] + own[24 + high]
+                    base = base - Q if base >= Q else base
+                    for low in range(16):
+                        total = base + own[low]
+                        upper[16 * middle + low] = total - Q if total >= Q else total
+            if in_order:
+                inputs = demands
+            else:
+                for k in range(size):
+                    picked[k] = demands[values[j, k]]
+        pair_word = word[i]
+        for k in range(size):
+            x = np.uint64(inputs[k]) ^ offset[k] ^ pair_word
             x = (x ^ (x >> _SHIFT_1)) * _TIMES_1
             cells[k] = (x ^ (x >> _SHIFT_2)) * _TIMES_2 >> _TO_CELL  # the mixer's last step leaves the top bits alone
         scores, totals = tables[table[i]], out[target[i]]
-        for k in range(size):
-            totals[k] += scores[LEVEL_OF_CELL[cells[k]]]
+        if table[i] == 0:  # as always with no proxy
+            for k in range(size):
+                totals[k] += by_cell[cells[k]]
+        else:
+            for k in range(size):
+                totals[k] += scores[LEVEL_OF_CELL[cells[k]]]
+
+
+def _least_sums_plainly(first: np.ndarray, second: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    # The sum at (i, k) is among the least only if (i + 1) * (k + 1) is at most `size`.
+    taken = np.minimum(len(first), size // np.arange(1, len(second) + 1))
+    i, k = np.arange(taken.sum()) - np.repeat(taken.cumsum() - taken, taken), np.repeat(np.arange(len(second)), taken)
+    order = (first[i] + second[k]).argsort(kind="stable")[:size]
+    return i[order], k[order]
+
+
+@jit.compiled_form_of(_least_sums_plainly)
+def least_sums(first: np.ndarray, second: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `size` least of all first[i] + second[k] in order, as the arrays i and k. Both inputs must be ascending."""
+    size = min(size, len(first) * len(second))
+    i, k, used = np.empty(size, np.int64), np.empty(size, np.int64), np.zeros(len(second), np.int64)
+    done, level = 0, first[0] + second[0]
+    while done < size:
+        following = 1 << 60
+        for column in range(len(second)):
+            row = used[column]
+            while row < len(first) and done < size and first[row] + second[column] == level:
+                i[done], k[done], row, done = row, column, row + 1, done + 1
+            used[column] = row
+            if row < len(first):
+                following = min(following, first[row] + second[column])
+            if row == 0:
+                break  # and no later column has begun either
+        level = following
+    return i, k
 
 
 def _window_odds_plainly(
@@ -68,13 +113,13 @@ def _window_odds_plainly(
     odds = np.empty(len(windows))
     for at in np.array_split(np.arange(len(windows)), 1 + len(windows) * sums[0].size // (8 * _AT_ONCE)):
         scores = [sums[windows[at, 1], j, :size] - sums[windows[at, 0], j, :size] for j, size in enumerate(sizes)]
-        tops = np.array([each.max(axis=1, initial=-(2**30)) for each in scores])
+        tops = np.array([each.max(axis=1) for each in scores])
         ratios = tops.sum(axis=0)[:, None] * slopes - moments[at]
-        best, slope = ratios.max(axis=1), slopes[ratios.argmax(axis=1)]
+        best, rate = ratios.max(axis=1), (slopes[ratios.argmax(axis=1)] * _HALVINGS).astype(np.int32)
         high = best >= least
         for each, top in zip(scores, tops, strict=True):
-            logs = (each[high] - top[high, None]) * slope[high, None]
-            best[high] += np.log(np.where(logs > -8, np.exp(logs), 0).sum(axis=1))
+            halvings = np.minimum((top[high, None] - each[high]) * rate[high, None] + 512 >> 10, 31)
+            best[high] += np.log((_ONE >> halvings).sum(axis=1) / _ONE)
         odds[at] = np.where(high, best, -np.inf)
     return odds
 
@@ -83,31 +128,31 @@ def _window_odds_plainly(
 def window_odds(
     sums: np.ndarray, sizes: np.ndarray, windows: np.ndarray, moments: np.ndarray, slopes: np.ndarray, least: float
 ) -> np.ndarray:
-    """(windows,): ln of the likelihood ratios of all payloads added up, at the slope that suits the best one.
+    """(windows,): about ln of the likelihood ratios of all payloads added up, at the slope that suits the best one.
 
     sums: (blocks + 1, fragments, values), running sums of scores, of which fragment j has sizes[j].
     windows: (windows, 2), rows of sums. moments: (windows, slopes). -inf where the best payload is below `least`.
+    Each ratio is rounded to a power of two, so that the inner loops need only 32-bit integers.
     """
-    odds, tops = np.full(len(windows), -np.inf), np.empty(len(sizes), np.int32)
-    decay = np.exp(-np.outer(slopes, np.arange(int(8 / slopes[0]) + 2)))
+    odds, tops, scores = np.full(len(windows), -np.inf), np.empty(len(sizes), np.int32), np.empty_like(sums[0])
     for w in range(len(windows)):
-        start, stop, total = windows[w, 0], windows[w, 1], 0
+        total = 0
         for j in range(len(sizes)):
-            before, after, top = sums[start, j], sums[stop, j], np.int32(-(2**30))
+            before, after, own, top = sums[windows[w, 0], j], sums[windows[w, 1], j], scores[j], np.int32(-(2**30))
             for k in range(sizes[j]):
-                top = max(top, np.int32(after[k] - before[k]))
+                own[k] = score = np.int32(after[k] - before[k])
+                top = max(top, score)
             tops[j], total = top, total + top
-        best, s = -np.inf, 0
-        for each in range(len(slopes)):
-            if total * slopes[each] - moments[w, each] > best:
-                best, s = total * slopes[each] - moments[w, each], each
+        best, rate = -np.inf, np.int32(0)
+        for s in range(len(slopes)):
+            if total * slopes[s] - moments[w, s] > best:
+                best, rate = total * slopes[s] - moments[w, s], np.int32(slopes[s] * _HALVINGS)
         if best >= least:
             for j in range(len(sizes)):
-                before, after, mass, reach = sums[start, j], sums[stop, j], 0.0, 8 / slopes[s]
+                own, top, mass = scores[j], tops[j], np.uint32(0)
                 for k in range(sizes[j]):
-                    deficit = tops[j] - after[k] + before[k]
-                    if deficit < reach:
-                        mass += decay[s, deficit]
-                best += np.log(mass)
+                    halvings = np.uint32(np.uint32(np.uint32(top - own[k]) * np.uint32(rate)) + 512) >> np.uint32(10)
+                    mass = np.uint32(mass + (np.uint32(_ONE) >> min(np.uint32(halvings), np.uint32(31))))
+                best += np.log(mass / _ONE)
             odds[w] = best
     return odds

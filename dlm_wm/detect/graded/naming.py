@@ -7,7 +7,7 @@ nothing the seal's pairs are pure chance, whatever the text is made of. docs/for
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Proposal(NamedTuple):
     values: np.ndarray
     seal_score: int
     share: float
+    rough_evidence: float = math.inf  # a few bits below that of `WindowTest.fit`, where it is known
 
 
 class WindowTest:
@@ -53,7 +54,10 @@ class WindowTest:
         """The payload with the highest total, and any other whose seal could pass."""
         ranked = self._ranked
         finalists = self._finalists(ranked.scores, ranked.offsets)
-        return [Proposal(ranked.values(rank), score, ranked.share(rank)) for rank, score in finalists]
+        return [
+            Proposal(ranked.values(rank), score, ranked.share(rank), _bits(ranked.scores[rank] + score, self.counted))
+            for rank, score in finalists
+        ]
 
     def listed(self, payloads: np.ndarray) -> list[np.ndarray]:
         """As `blind`, among the payloads (payloads, fragments) of a list. It returns their values."""
@@ -95,6 +99,11 @@ class WindowTest:
                 alive, sealed = alive[kept], sealed[kept]
         best = int(np.argmax(scores[alive] + sealed))
         # The best of many seals has some evidence by chance. Others are worth an exact tail only well above that.
-        bits = (sealed[:, None] * SLOPES - self._seal.moments).max(axis=1) / math.log(2)
+        bits = _bits(sealed, self._seal)
         others = [each for each in np.argsort(-bits)[:_MOST_NAMED] if each != best and bits[each] > NAMING_BITS - 2]
         return [(int(alive[each]), int(sealed[each])) for each in [best, *others]]
+
+
+def _bits(scores: np.ndarray, entries: Selection) -> Any:
+    """Chernoff's lower bound on the evidence of each score."""
+    return (scores[..., None] * SLOPES - entries.moments).max(axis=-1) / math.log(2)

@@ -10,6 +10,7 @@ import numpy as np
 
 from dlm_wm.detect.corrections import ranked_share
 from dlm_wm.detect.graded.entries import Selection
+from dlm_wm.detect.graded.kernels import least_sums
 from dlm_wm.detect.graded.tail import SLOPES
 from dlm_wm.scheme.graded import mix
 
@@ -55,13 +56,15 @@ class Fragments:
         counted, scorer, steps = self._counted, self._scorer, []
         scores, offsets = np.zeros(1, np.int32), np.zeros(1, np.uint64)
         for j, gains in enumerate(self.scores):
-            parents, values = best_sums(scores, gains, LIST_SIZE)
-            scores, offsets = scores[parents] + gains[values], mix(offsets[parents] ^ scorer.chain_words[j, values])
+            order = _descending(gains)
+            parents, places = least_sums(-scores, -gains[order], LIST_SIZE)
+            values = order[places]
+            scores, offsets = scores[parents] + gains[values], mix(offsets[parents] ^ scorer.chain_words[j][values])
             if j + 1 in scorer.checks:
                 scores += counted[counted.part == scorer.checks[j + 1]].offset_scores(offsets)
-            order = _descending(scores)
-            scores, offsets = scores[order], offsets[order]
-            steps.append((parents[order], values[order]))
+                order = _descending(scores)
+                scores, offsets, parents, values = scores[order], offsets[order], parents[order], values[order]
+            steps.append((parents, values))
         return Ranked(scores, offsets, steps, counted[counted.part < scorer.seal].moments)
 
     def scores_of(self, payloads: np.ndarray) -> np.ndarray:
@@ -80,22 +83,6 @@ class Fragments:
             row[value] * SLOPES[best] - _log_sums(row)[best] for row, value in zip(self.scores, values, strict=True)
         )
         return sum(each < -1e-3 for each in logs)
-
-
-def best_sums(scores: np.ndarray, gains: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `size` highest of all scores[i] + gains[k], as the arrays i and k. `scores` must be in descending order."""
-    behind, lags = scores[0] - scores, gains.max() - gains
-    if len(scores) * len(gains) <= size:
-        return np.divmod(np.arange(len(scores) * len(gains)), len(gains))
-    # Bisect for the least total lag that `size` sums are within. Of those at exactly that lag, the first are taken.
-    low, high, ascending = -1, int(behind[-1] + lags.max()), np.sort(lags)
-    levels, times = np.unique(ascending, return_counts=True)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if behind.searchsorted(middle - levels, "right") @ times >= size else (middle, high)
-    sure, tied = behind.searchsorted(high - lags, "left"), behind.searchsorted(high - lags, "right")
-    taken = sure + np.diff(np.minimum((tied - sure).cumsum(), size - sure.sum()), prepend=0)
-    return np.arange(size) - np.repeat(taken.cumsum() - taken, taken), np.repeat(np.arange(len(gains)), taken)
 
 
 def _descending(scores: np.ndarray) -> np.ndarray:

@@ -14,13 +14,12 @@ from dlm_wm.detect.graded.entries import Entries, Selection
 from dlm_wm.detect.graded.kernels import window_odds
 from dlm_wm.detect.graded.tail import SLOPES
 from dlm_wm.scheme.graded import Codewords
+from dlm_wm.scheme.layout import Layout
 
 BLOCK = 16  # pairs. Windows begin and end between blocks, so that there are fewer of them to correct for.
-REACH = 160  # blocks in the longest window. A mark that cannot be read in so many is found only in the whole text.
-_LENGTHS = np.unique(np.geomspace(2, REACH, 20).round().astype(int))
+_LENGTHS = np.unique(np.geomspace(2, 256, 22).round().astype(int))  # of the windows, in blocks
 _SEGMENT = 512  # blocks whose sums are held at once
-_REPEAT = 384  # pairs after which a repeated pair is screened again
-_HOPELESS = -14  # bits by which a window's best payload falls short of the number of payloads
+_HOPELESS = -8  # bits by which a window's best payload falls short of the number of payloads
 
 
 class Peak(NamedTuple):
@@ -45,6 +44,11 @@ def listed_peaks(entries: Entries, codewords: Codewords) -> list[Peak]:
     return _peaks(_screened(entries), np.array([len(codewords.values)]), block_scores)
 
 
+def reach_of(layout: Layout) -> int:
+    """The longest window, in pairs. A mark that cannot be read in so many is found only in the whole text."""
+    return BLOCK * min(256, max(81, 2 * layout.payload))
+
+
 def blocks_in(pairs: int) -> int:
     return -(-pairs // BLOCK)
 
@@ -52,7 +56,7 @@ def blocks_in(pairs: int) -> int:
 def _screened(entries: Entries) -> Selection:
     if entries.weighted:
         return Selection(entries, np.arange(len(entries.part)))
-    return Selection(entries, np.flatnonzero(entries.pairs.fresh(within=_REPEAT)))
+    return Selection(entries, np.flatnonzero(entries.pairs.fresh(within=reach_of(entries.fingerprint.layout))))
 
 
 def _peaks(
@@ -61,17 +65,17 @@ def _peaks(
     entries, pairs = screened.entries, len(screened.entries.pairs)
     block, blocks, choices = entries.position[screened.index] // BLOCK, blocks_in(pairs), np.log(sizes).sum()
     moments, sums = np.zeros((1, len(SLOPES))), np.zeros((1, len(sizes), sizes[0]), np.int32)
-    windows, odds = [], []
+    reach, windows, odds = reach_of(entries.fingerprint.layout) // BLOCK, [], []
     for first in range(0, blocks, _SEGMENT):
         count, part = min(_SEGMENT, blocks - first), slice(*block.searchsorted([first, first + _SEGMENT]))
         chosen, own = screened[part], block[part] - first
         running = np.cumsum(np.vstack([moments[-1:], entries.moments[entries.table[chosen.index]]]), axis=0)
-        moments = np.vstack([moments[-REACH:], running[own.searchsorted(np.arange(count), "right")]])
-        sums = np.concatenate([sums[-REACH:], block_scores(chosen, own, count)])
-        for row in range(len(sums) - count, len(sums)):
+        moments = np.vstack([moments[-reach:], running[own.searchsorted(np.arange(count), "right")]])
+        sums = np.concatenate([sums[-reach:], block_scores(chosen, own, count)])
+        for row in range(len(sums) - count, len(sums), reach):
             sums[row] += sums[row - 1]
         origin = first + count + 1 - len(sums)  # the block at which the first row of the sums stands
-        rows = _windows(len(sums) - count, len(sums))
+        rows = _windows(len(sums) - count, len(sums), reach)
         spent = moments[rows[:, 1]] - moments[rows[:, 0]]
         found = window_odds(sums, sizes, rows, spent, SLOPES, choices + _HOPELESS * math.log(2))
         windows.append(rows[found > -np.inf] + origin)
@@ -80,9 +84,9 @@ def _peaks(
 
 
 @lru_cache(maxsize=256)
-def _windows(first: int, stop: int) -> np.ndarray:
+def _windows(first: int, stop: int, longest: int) -> np.ndarray:
     """(windows, 2): those that end at the rows from `first` on. Windows of one length are an eighth of it apart."""
-    ends, lengths = np.arange(first, stop)[:, None], _LENGTHS
+    ends, lengths = np.arange(first, stop)[:, None], _LENGTHS[: _LENGTHS.searchsorted(longest, "right")]
     chosen = (ends >= lengths) & ((ends % np.maximum(1, lengths // 8) == 0) | (ends == stop - 1) | (ends == lengths))
     rows, columns = chosen.nonzero()
     return np.column_stack([rows + first - lengths[columns], rows + first])

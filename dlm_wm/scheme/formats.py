@@ -21,7 +21,7 @@ FORMATS = {
     2: KeyFormat(2, (*_FIRST_SETTINGS, "salt_bits"), sharp_guards=True),
     3: KeyFormat(3, (*_FIRST_SETTINGS, "salt_bits", "seal_percent", "check_percent"), graded=True),
 }
-DEFAULT_FORMAT = FORMATS[2]
+DEFAULT_FORMAT = FORMATS[3]
 
 
 def choose_format(version: int | None, ungraded_settings: bool) -> KeyFormat:

@@ -20,9 +20,13 @@ PLACES = {  # human words around the passage, and what parts it from them
 }
 
 
+def format_2_key(seed=0, **layout):
+    return key(seed, key_format=2, **layout)
+
+
 @cache
 def format_1_key(seed=0, **layout):
-    return Watermark(replace(key(seed, **{"colors": 32, "salt_bits": 0} | layout).key, version=1))
+    return Watermark(replace(format_2_key(seed, **{"colors": 32, "salt_bits": 0} | layout).key, version=1))
 
 
 def cut_to(wm, ids, bits, rng):

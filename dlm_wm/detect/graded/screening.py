@@ -72,7 +72,7 @@ def _peaks(
         running = np.cumsum(np.vstack([moments[-1:], entries.moments[entries.table[chosen.index]]]), axis=0)
         moments = np.vstack([moments[-reach:], running[own.searchsorted(np.arange(count), "right")]])
         sums = np.concatenate([sums[-reach:], block_scores(chosen, own, count)])
-        for row in range(len(sums) - count, len(sums), reach):
+        for row in range(len(sums) - count, len(sums)):
             sums[row] += sums[row - 1]
         origin = first + count + 1 - len(sums)  # the block at which the first row of the sums stands
         rows = _windows(len(sums) - count, len(sums), reach)

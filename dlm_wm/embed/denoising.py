@@ -67,7 +67,7 @@ class _OpenStep:
     canvas: np.ndarray
     where: np.ndarray
     logits: torch.Tensor  # unbiased
-    biased: torch.Tensor
+    biased: torch.Tensor | None
     temperature: float
 
 
@@ -116,6 +116,15 @@ class DenoisingState:
         self._open = _OpenStep(canvas, where, logits.detach(), biased, temperature)
         return biased
 
+    def begin_step_in_place(
+        self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, index: torch.Tensor, temperature: float
+    ) -> None:
+        """As `begin_step`, on the rows `index` of the caller's own logits. `draw` is then the caller's job."""
+        self._prepare(canvas)
+        self._open = _OpenStep(canvas, where, logits.detach().index_select(0, index), None, temperature)
+        if not self.redraws(temperature):
+            self.bias_in_place(canvas, where, logits, index, temperature)
+
     def redraws(self, temperature: float) -> bool:
         """Whether the loop draws from unmarked logits, and its chosen tokens are drawn again by the key.
 
@@ -130,7 +139,7 @@ class DenoisingState:
         uniforms: (n,) random numbers. By default they are derived from the canvas.
         """
         step = self._open
-        assert step is not None, "begin_step comes first"
+        assert step is not None and step.biased is not None, "begin_step comes first"  # noqa: PT018
         uniforms = own_uniforms(step.canvas, step.where) if uniforms is None else uniforms
         drawn, confidence = step.canvas.copy(), np.zeros(step.canvas.shape)
         drawn[step.where], confidence[step.where] = draw(step.biased, step.temperature, uniforms)

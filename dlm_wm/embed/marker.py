@@ -183,9 +183,9 @@ class Marker:
         draw = draw_next(self._texts, slots, drafted, thinking, classes, gaps, liftable, temperature)
 
         # A greedy winner trades logits with the best token, which leaves a beam search's scores as they were.
-        winner = draw.drawn.argmax(1, keepdim=True)
+        winner, drawn = draw.drawn.argmax(1, keepdim=True), draw.drawn.log()
         traded = torch.cat([plain.gather(1, winner), plain[:, 1:]], dim=1).scatter(1, winner, first)
-        marked = torch.where(sampled, first + (draw.drawn if scaled else draw.drawn * temperature), traded)
+        marked = torch.where(sampled, first + (drawn if scaled else drawn * temperature), traded)
         marked = torch.where(draw.keyed.any(1, keepdim=True), marked, plain).to(logits.dtype)
         if index is None:
             logits.scatter_(1, tokens, marked)

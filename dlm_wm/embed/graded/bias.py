@@ -42,7 +42,7 @@ class GradedBias:
         fresh = shown & (in_block.column(tags) == everywhere) & ~texts.has_seen(block.slots, tags)
         scores = tables.scores(pairs, codewords[torch.arange(len(whole), device=whole.device)[:, None], pairs.part])
         evidence = texts.evidence_of(
-            progress.scores[:, 1].gather(1, salt) + (scores * fresh).sum(1, keepdim=True),
+            progress.scores[:, 0].gather(1, salt) + (scores * fresh).sum(1, keepdim=True),
             progress.counts[:, 2:] + fresh.sum(1, keepdim=True),
         )
         self.heat = texts.heat(block.slots, evidence, progress.counts[:, 1:2] + shown.sum(1, keepdim=True))[rows]

@@ -1,38 +1,40 @@
 """A keyed draw, as a change of logits. It needs no random numbers: the caller's own sampler finishes it.
 
-Tensors are (n, candidates), best first, and log-probabilities need not be normalized.
+Tensors are (n, candidates), best first. Weights are probabilities, up to a factor for each row.
 """
 
 import torch
 
-_NO_WINNER = -60.0  # stands for the best score of a position that has no keyed candidate
+_TINY = 1e-30  # in the place of 0, where it would be divided by
 _TRUST = 0.9  # a reader with the model is this sure that a token was drawn as the model says
 
 
-def tempered(log_probs: torch.Tensor, warmer: torch.Tensor, among: torch.Tensor) -> torch.Tensor:
-    """The candidates `among` share their total probability as `warmer` would. The others keep their own."""
-    total = torch.where(among, log_probs, -torch.inf).logsumexp(1, keepdim=True)
-    return torch.where(among, torch.where(among, warmer, -torch.inf).log_softmax(1) + total, log_probs)
+def tempered(weights: torch.Tensor, warmer: torch.Tensor, among: torch.Tensor) -> torch.Tensor:
+    """The candidates `among` share their total weight as `warmer` would. The others keep their own."""
+    own, new = (torch.stack([weights, warmer]) * among).sum(2, keepdim=True)
+    return torch.where(among, warmer * (own / new), weights)
 
 
-def keyed_draw(log_probs: torch.Tensor, uniforms: torch.Tensor, keyed: torch.Tensor) -> torch.Tensor:
-    """Log-probabilities of the Gumbel-max winner, given the noise of the `keyed` candidates and not of the others.
+def keyed_draw(weights: torch.Tensor, uniforms: torch.Tensor, keyed: torch.Tensor) -> torch.Tensor:
+    """The weights of the Gumbel-max winner, given the noise of the `keyed` candidates and not of the others.
 
-    Only the best keyed candidate can still win. With score M, it beats others of total probability R with probability
-    exp(-R / e^M). Averaged over the uniforms, each candidate has its old probability, and their total never changes.
+    A draw is a race that a candidate of weight w ends at the time -ln(u) / w. Only the first of the keyed ones can
+    still win, and at time t it does so with probability exp(-R t), where R is the others' weight. Averaged over the
+    uniforms each candidate has its old weight, and their total never changes.
     """
-    top, winner = torch.where(keyed, log_probs - (-uniforms.log()).log(), _NO_WINNER).max(1, keepdim=True)
-    others = torch.where(keyed, -torch.inf, log_probs)
-    odds = (others.logsumexp(1, keepdim=True) - top).exp().clamp_min(1e-30)
-    others = others + ((-(-odds).expm1() / odds).log() - top)
-    drawn = others.scatter_reduce(1, winner, -odds, "amax")
-    return drawn + log_probs.logsumexp(1, keepdim=True)
+    own = weights * keyed
+    others = weights - own
+    minus_time, winner = (uniforms.log() / own).max(1, keepdim=True)
+    rest = others.sum(1, keepdim=True).clamp_min_(_TINY)
+    lost = (rest * minus_time).expm1_()  # minus the probability that one of the others wins
+    return (others * (lost / -rest)).scatter_reduce_(1, winner, lost + 1, "amax") * weights.sum(1, keepdim=True)
 
 
 def evidence_with_model(
-    log_probs: torch.Tensor, uniforms: torch.Tensor, keyed: torch.Tensor, drawn: torch.Tensor
+    weights: torch.Tensor, uniforms: torch.Tensor, keyed: torch.Tensor, drawn: torch.Tensor
 ) -> torch.Tensor:
     """(n,): the bits that a reader who knew these probabilities would get from the draw, in the mean over `drawn`."""
-    chances = log_probs.softmax(1).clamp(0.015, 0.9)
+    total = weights.sum(1, keepdim=True)
+    chances = (weights / total).clamp(0.015, 0.9)
     won = (1 - _TRUST + _TRUST * uniforms.pow(1 / chances - 1) / chances).log2()
-    return torch.where(keyed, drawn.softmax(1) * won, 0).sum(1)
+    return torch.where(keyed, drawn / total * won, 0).sum(1)

@@ -15,7 +15,7 @@ _COLDEST = 1e-6  # stands for a temperature of 0
 
 
 class NextToken(NamedTuple):
-    """A draw: log-probabilities up to a constant, before the key has its say and after."""
+    """A draw: probabilities up to a factor, before the key has its say and after."""
 
     warmer: torch.Tensor
     drawn: torch.Tensor
@@ -50,14 +50,13 @@ def draw_next(
     if draft_tags is not None:
         repeated = repeated | (tags[:, :, None] == draft_tags[:, None]).any(2)
     second_spelling = (tags[:, :, None] == tags[:, None]).tril(-1).any(2)  # "The" beside "the" would share its u
-    heat = texts.heat(slots, texts.evidence_of(progress.scores[:, 1].gather(1, salt), distinct), shown)
+    heat = texts.heat(slots, texts.evidence_of(progress.scores[:, 0].gather(1, salt), distinct), shown)
     # A greedy loop has no randomness to replace, so there the key may only choose where the mark may pay.
     allowed = torch.where(temperature > 0, written >= UNKEYED_OPENING, liftable & (heat > 0))
     keyed = pairs.closed & allowed & ~(repeated | second_spelling)
 
     cold = temperature.clamp_min(_COLDEST)
-    unmarked = gaps / cold
     # Heat moves probability from the best token to keyed ones. Any other would cost as much, and earn nothing.
     heated = liftable & (keyed | (gaps == 0))
-    warmer = draws.tempered(unmarked, gaps / torch.maximum(heat, cold), heated)
+    warmer = draws.tempered((gaps / cold).exp_(), (gaps / torch.maximum(heat, cold)).exp_(), heated)
     return NextToken(warmer, draws.keyed_draw(warmer, uniforms, keyed), uniforms, keyed)

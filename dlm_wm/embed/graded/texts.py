@@ -20,7 +20,7 @@ class Progress(NamedTuple):
     """n texts so far."""
 
     context: torch.Tensor  # (n, 2): the classes of the last two tokens, or -1
-    scores: torch.Tensor  # (n, 2, salts): the detector's score under each salt, of all pairs and of the shown ones
+    scores: torch.Tensor  # (n, 2, salts): the detector's score under each salt, of the shown pairs and of all
     counts: torch.Tensor  # (n, 3): all pairs, the shown ones, and the shown ones that repeat none
 
 
@@ -35,7 +35,9 @@ class GradedTexts:
         def zeros(*shape: int) -> torch.Tensor:
             return torch.zeros((slots, *shape), dtype=torch.long, device=device)
 
-        self.progress = Progress(zeros(2) - 1, zeros(2, salts), zeros(3))
+        self._progress = zeros(
+            2 + 2 * salts + 3
+        )  # the fields of Progress side by side, so that one operation moves all
         any_payload = np.zeros((1, len(fingerprint.layout.widths)), np.uint64)
         self.codewords = zeros(salts, *codewords_of(fingerprint, any_payload).shape[1:])
         self.seen = zeros(BUCKETS + 1)  # the last column takes the writes that are to be ignored
@@ -45,7 +47,7 @@ class GradedTexts:
 
     @property
     def tensors(self) -> tuple[torch.Tensor, ...]:
-        return *self.progress, self.codewords, self.seen, self.schedule
+        return self._progress, self.codewords, self.seen[:, :BUCKETS], self.schedule
 
     def start(
         self, slot: int, payloads: np.ndarray, prompt: np.ndarray, temperature: float, horizon: int | None
@@ -54,18 +56,19 @@ class GradedTexts:
         schedule = pacing.schedule(self.fingerprint.layout, self.config.pace, horizon, temperature)
         self.schedule[slot] = to_device(np.array(schedule, np.float32), self.seen.device)
         self.codewords[slot] = to_device(codewords_of(self.fingerprint, payloads), self.seen.device)
-        for tensor, blank in zip((*self.progress, self.seen), (-1, 0, 0, 0), strict=True):
-            tensor[slot].fill_(blank)
+        self.seen[slot].fill_(0)
+        self._progress[slot].fill_(0)
+        self._progress[slot, :2].fill_(-1)
 
     def advance(self, slots: torch.Tensor, classes: torch.Tensor, thinking: torch.Tensor) -> None:
         """classes and thinking are (n, w)."""
         progress, tags, buckets = self.after(slots, classes, thinking)
-        for kept, new in zip(self.progress, progress, strict=True):
-            kept[slots] = new
+        self._progress[slots] = torch.cat([each.flatten(1) for each in progress], dim=1)
         self.seen[slots[:, None], buckets] = tags
 
     def now(self, slots: torch.Tensor) -> Progress:
-        return Progress(*(each[slots] for each in self.progress))
+        context, scores, counts = self._progress[slots].split([2, 2 * len(self._salts), 3], dim=1)
+        return Progress(context, scores.unflatten(1, (2, -1)), counts)
 
     def after(
         self, slots: torch.Tensor, classes: torch.Tensor, thinking: torch.Tensor
@@ -75,18 +78,17 @@ class GradedTexts:
         older, previous, context = _contexts(before.context, classes)
         pairs = self.tables.pairs(older, previous, classes)
         tags = self.tags(pairs, thinking)
-        buckets = torch.where(pairs.closed, tags & BUCKETS - 1, BUCKETS)
+        buckets = (tags & BUCKETS - 1).masked_fill_(~pairs.closed, BUCKETS)
         resident = self.seen[rows, buckets]
         if classes.shape[1] > 1:
             resident, buckets = _in_turn(tags, buckets, resident)
-        shown, fresh = pairs.closed & ~thinking, pairs.closed & (resident != tags)
-        kinds = torch.stack([pairs.closed, shown, fresh, fresh & shown], dim=1)
+        shown, new = pairs.closed & ~thinking, resident != tags
+        kinds = torch.stack([pairs.closed, shown, shown & new, pairs.closed & new], dim=1)
 
         each_salt = pairs._replace(previous=previous[..., None], word=pairs.word[..., None])
         codewords = self.codewords[rows[..., None], self._salts, pairs.part[..., None]]
         scores = (self.tables.scores(each_salt, codewords)[:, None] * kinds[:, 2:, :, None]).sum(2)
-        counts = torch.stack([pairs.closed, shown, fresh & shown], dim=1).sum(2)
-        return Progress(context, before.scores + scores, before.counts + counts), tags * (buckets < BUCKETS), buckets
+        return Progress(context, before.scores + scores, before.counts + kinds[:, :3].sum(2)), tags, buckets
 
     def tags(self, pairs: Pairs, thinking: torch.Tensor) -> torch.Tensor:
         """Thinking is not shown, so a pair that it has used is new again in the answer."""
@@ -98,23 +100,23 @@ class GradedTexts:
 
     def salt(self, progress: Progress) -> torch.Tensor:
         """(n, 1): which of its salts each text carries."""
-        return progress.scores[:, 0].argmax(1, keepdim=True)
+        return progress.scores[:, 1].argmax(1, keepdim=True)
 
     def evidence_of(self, score: torch.Tensor, pairs: torch.Tensor) -> torch.Tensor:
         """(n, 1), in bits, from the total score and the number of distinct pairs, both (n, 1)."""
         by_score, by_pair, constant = self._lines
-        return (score * by_score + pairs * by_pair + constant).amax(1, keepdim=True)
+        return constant.addcmul(by_score, score).addcmul_(by_pair, pairs).amax(1, keepdim=True)
 
     def heat(self, slots: torch.Tensor, evidence: torch.Tensor, pairs: torch.Tensor) -> torch.Tensor:
         """(n, 1): the temperature that the text's lag asks for. It may be below the caller's, or below 0."""
         slopes, intercepts, ceiling = self.schedule[slots].split(2, dim=1)
-        due = (slopes * pairs + intercepts).amin(1, keepdim=True)
-        return torch.minimum(due - evidence / pacing.BITS_A_DEGREE, ceiling)
+        due = intercepts.addcmul(slopes, pairs).amin(1, keepdim=True)
+        return torch.minimum(due.sub_(evidence, alpha=1 / pacing.BITS_A_DEGREE), ceiling)
 
     def evidence(self, slots: torch.Tensor) -> torch.Tensor:
         """(n,): about how many bits the shown text has."""
         progress = self.now(slots)
-        return self.evidence_of(progress.scores[:, 1].gather(1, self.salt(progress)), progress.counts[:, 2:])[:, 0]
+        return self.evidence_of(progress.scores[:, 0].gather(1, self.salt(progress)), progress.counts[:, 2:])[:, 0]
 
 
 def _contexts(context: torch.Tensor, classes: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:

@@ -47,7 +47,7 @@ def test_it_detects_and_scans():
 def test_it_serves():
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    with subprocess.Popen([COMMAND, "serve", "--key", "key.json", "--port", str(port), "--workers", "1"]) as server:
+    with subprocess.Popen([COMMAND, "serve", "--key", "key.json", "--port", str(port), "--workers", "2"]) as server:
         try:
             assert answer_of(server, port)["watermarked"]
         finally:

@@ -11,6 +11,7 @@ from dlm_wm.analysis.options import PlanOptions
 from dlm_wm.detect.detector import Detector, Text
 from dlm_wm.detect.options import DetectOptions
 from dlm_wm.detect.result import Detection
+from dlm_wm.detect.text.weights import Proxy
 from dlm_wm.embed.config import EmbedConfig, EmbedOptions
 from dlm_wm.errors import check_options, require_library, require_torch
 from dlm_wm.generation.options import GenerateOptions, LoadOptions
@@ -161,18 +162,22 @@ class Watermark:
         """Whether a reader who did not know `identity` would get it from `text`. With 0 bits: would find the mark."""
         return reads_back(self.fingerprint, text, parse_identity(identity, self.key.layout.bits))
 
-    def plan(self, texts: Iterable[str], **options: Unpack[PlanOptions]) -> lazy.Plan:
+    def plan(
+        self, texts: Iterable[str], *, proxy: Proxy | Path | None = None, **options: Unpack[PlanOptions]
+    ) -> lazy.Plan:
         """Say how much text an identity needs, judging by samples.
 
         Args:
             texts: Texts that were marked under this key, with the settings that you will use.
+            proxy: As in `DetectOptions`. The plan then also gives the length for a reader who has that proxy.
             **options: The `PlanOptions`.
         """
         check_options(self.plan, options, PlanOptions)
         require_library("Planning", "scipy")
         from dlm_wm.analysis.planning import plan_from_texts
 
-        return plan_from_texts(self.fingerprint, [texts] if isinstance(texts, str) else texts, **options)
+        samples = [texts] if isinstance(texts, str) else texts
+        return plan_from_texts(self.fingerprint, samples, load_proxy(proxy, [self.fingerprint]), **options)
 
     def hook(
         self,

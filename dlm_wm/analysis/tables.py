@@ -3,7 +3,7 @@
 import numpy as np
 
 from dlm_wm.analysis import convergence, paper
-from dlm_wm.detect.recovery.observations import Observations
+from dlm_wm.detect.colored.recovery.observations import Observations
 from dlm_wm.scheme import field
 
 ERROR_RATES = (0.001, 0.005, 0.01, 0.05, 0.1, 0.2, 0.3)

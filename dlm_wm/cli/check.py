@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Exit, Option
 
 from dlm_wm.cli import options as o
-from dlm_wm.cli.model_options import ChatOptions, DeviceMap, chat_options_from
+from dlm_wm.cli.model_options import ChatOptions, DeviceMap, Pace, ProtectWords, Thinking, chat_options_from
 from dlm_wm.cli.terminal import progress, say, say_json
 from dlm_wm.watermark import Watermark
 
@@ -18,8 +18,10 @@ def check(
     length: o.Length = None,
     temperature: o.Temperature = None,
     tokens_per_step: o.TokensPerStep = None,
-    pace: o.Pace = None,
+    pace: Pace = None,
     floor: Annotated[float | None, Option(help="The least share of the best token's probability to lift.")] = None,
+    protect_words: ProtectWords = None,
+    thinking: Thinking = None,
     chat_option: ChatOptions = None,
     seed: Annotated[int, Option(help="Another seed gives other texts.")] = 0,
     batch_size: o.BatchSize = 8,
@@ -44,6 +46,8 @@ def check(
             tokens_per_step=tokens_per_step,
             pace=pace,
             floor=floor,
+            protect_words=protect_words,
+            thinking=thinking,
             chat_options=chat_options_from(chat_option),
             seed=seed,
             batch_size=batch_size,

@@ -1,6 +1,7 @@
 """dlm-wm demo."""
 
 import sys
+from statistics import fmean
 from typing import Annotated
 
 from typer import Exit, Option
@@ -21,13 +22,15 @@ CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 QUESTION = "Explain in detail how a city can prepare for a flood."
 IDENTITY = 0xC0FFEE
 LENGTH = 144
+ANSWER_LENGTH = 320
+TEMPERATURE = 0.7
 EVERY = 8  # the edit deletes every eighth word
 
 
 def demo(
     seed: Annotated[int, Option(help="Another seed gives another key and text.")] = 0, json: o.Json = False
 ) -> None:
-    """Mark a diffusion text and a greedy chat answer under throwaway keys, and read the identity back."""
+    """Mark a diffusion text and a sampled chat answer under throwaway keys, and read the identity back."""
     require_torch("dlm-wm demo")
     from dlm_wm.compare.inputs import reference_paragraphs
 
@@ -36,7 +39,10 @@ def demo(
         marked = wm.generate(PROMPT, IDENTITY, length=LENGTH, seed=seed, on_progress=update).text
     with progress("Answering with SmolLM2 (the first run downloads 270 MB)") as update:
         chat = Watermark.create(CHAT_MODEL, secret=throwaway_secret(seed))
-        answer = chat.generate(QUESTION, IDENTITY, temperature=0, on_progress=update).text
+        answer = chat.generate(
+            QUESTION, IDENTITY, length=ANSWER_LENGTH, temperature=TEMPERATURE, seed=seed, on_progress=update
+        )
+    regrets = {"regret": fmean(answer.regrets or [0]), "fair_regret": fmean(answer.fair_regrets or [0])}
     words = [word for place, word in enumerate(marked.split(), 1) if place % EVERY]
     edited = " ".join(words[len(words) // 2 :] + words[: len(words) // 2]).lower()
     human = next(paragraph for paragraph in reference_paragraphs() if len(paragraph) > 500)
@@ -45,16 +51,24 @@ def demo(
         "marked": (f"{opening}\n{PROMPT}", marked),
         "edited": (f"2. The same text with every {EVERY}th word deleted, its halves swapped, in lower case.", edited),
         "human": ("3. A paragraph that people wrote, from Python's reference manual.", human),
-        "chat": (f"4. SmolLM2, a small chat model, answers at temperature 0, with the same mark.\n{QUESTION}", answer),
+        "chat": (
+            f"4. SmolLM2, a small chat model, samples at temperature {TEMPERATURE}, with the same mark.\n{QUESTION}",
+            answer.text,
+        ),
     }
     found = {name: (chat if name == "chat" else wm).detect(text) for name, (_, text) in steps.items()}
     for name, (title, text) in steps.items():
         if json:
-            say_json({"source": name, "text": text} | found[name].to_dict())
+            say_json({"source": name, "text": text} | found[name].to_dict() | (regrets if name == "chat" else {}))
         else:
             say(f"{title}\n")
             _show(text, found[name])
             say(f"\n=> {found[name].summary}\n")
+    if not json:
+        say(
+            f"Its regret is {regrets['regret']:.2f}: that many nats a token below the model's best choice. "
+            f"Unmarked sampling would have had {regrets['fair_regret']:.2f} at the same positions."
+        )
     raise Exit(0 if found["marked"].identity == found["chat"].identity == IDENTITY else 1)
 
 

@@ -6,13 +6,19 @@ from typing import Annotated
 from typer import Argument, Option
 
 from dlm_wm.cli import options as o
-from dlm_wm.cli.model_options import ChatOptions, DeviceMap, chat_options_from
+from dlm_wm.cli.model_options import ChatOptions, DeviceMap, Pace, ProtectWords, Thinking, chat_options_from
 from dlm_wm.cli.terminal import note, progress, say, say_json
 from dlm_wm.embed.policies import POLICIES
 from dlm_wm.errors import WatermarkError
 from dlm_wm.files.lists import read_prompts
 from dlm_wm.scheme.identity import format_identity, parse_identity
 from dlm_wm.watermark import Watermark
+
+_VERDICTS = {
+    "key": "reads back from this text",
+    "model": "should read back from this text with the model (detect --proxy), but does NOT with the key alone",
+    "no": "does NOT read back from this text",
+}
 
 
 def generate(
@@ -23,10 +29,10 @@ def generate(
     user: Annotated[str | None, Option(help="Derive the identity from this name and the key.")] = None,
     policy: Annotated[str | None, Option(help=f"One of {', '.join(POLICIES)}.")] = None,
     strength: o.Strength = None,
-    pace: o.Pace = None,
+    pace: Pace = None,
     floor: o.Floor = None,
     protect: o.Protect = True,
-    salt: Annotated[int | None, Option(help="The text's salt. It follows from the prompt unless given.")] = None,
+    salt: Annotated[int | None, Option(help="The text's salt. The mark chooses one unless given.")] = None,
     patience: o.Patience = None,
     budget: o.Budget = None,
     length: o.Length = None,
@@ -37,6 +43,8 @@ def generate(
     tokens_per_step: o.TokensPerStep = None,
     remasking: Annotated[str | None, Option(help="low_confidence or random.")] = None,
     chat: Annotated[bool | None, Option(help="Apply the tokenizer's chat template, if it has one.")] = None,
+    protect_words: ProtectWords = None,
+    thinking: Thinking = None,
     chat_option: ChatOptions = None,
     suffix: Annotated[str, Option(help="Fill the gap between the prompt and this text.")] = "",
     seed: Annotated[int | None, Option(help="Makes the text repeatable.")] = None,
@@ -48,6 +56,9 @@ def generate(
     dtype: o.Dtype = "auto",
     trust_remote_code: o.TrustRemoteCode = False,
     strict: Annotated[bool, Option("--strict", help="Stop at a text that does not carry its identity.")] = False,
+    read_with: Annotated[
+        str, Option(help="key, or model: count a text as verified if a reader who has the model would name it.")
+    ] = "key",
     json: o.Json = False,
 ) -> None:
     """Write text that carries an identity."""
@@ -67,6 +78,8 @@ def generate(
             strength=strength,
             pace=pace,
             floor=floor,
+            protect_words=protect_words,
+            thinking=thinking,
             protect=protect,
             salt=salt,
             patience=patience,
@@ -89,12 +102,16 @@ def generate(
             dtype=dtype,
             trust_remote_code=trust_remote_code,
             strict=strict,
+            read_with=read_with,  # type: ignore[arg-type]  # the library checks it
             on_progress=update,
         )
         for result in results:
             if json:
-                fields = {name: getattr(result, name) for name in ("text", "identity", "verified", "forward_passes")}
+                fields = {
+                    name: getattr(result, name)
+                    for name in ("text", "identity", "verified", "readable", "forward_passes")
+                }
                 say_json(fields | {"identity": format_identity(result.identity)})
             else:
                 say(result.text)
-                note(f"{carried} {'reads' if result.verified else 'does NOT read'} back from this text.")
+                note(f"{carried} {_VERDICTS[result.readable]}.")

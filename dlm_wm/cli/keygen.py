@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from dlm_wm.cli import options as o
+from dlm_wm.cli.model_options import KeyFormat
 from dlm_wm.cli.terminal import say, say_json
 from dlm_wm.watermark import Watermark
 
@@ -14,6 +15,7 @@ def keygen(
     model: o.Model,
     output: Annotated[Path, Option("--output", "-o", help="The key file. It is never overwritten.")],
     bits: o.Bits = 32,
+    key_format: KeyFormat = None,
     colors: o.Colors = None,
     fragment_bits: o.FragmentBits = None,
     context: o.Context = 1,
@@ -33,6 +35,7 @@ def keygen(
         fragment_bits,
         context,
         paper,
+        key_format=key_format,
         parity=parity,
         salt_bits=salt_bits,
         tokenizer=tokenizer,
@@ -40,7 +43,8 @@ def keygen(
     )
     wm.save(output)
     if json:
-        say_json({"path": str(output), "key_id": wm.key.id, "model": wm.key.model} | vars(wm.key.layout))
+        facts = {"path": str(output), "key_id": wm.key.id, "model": wm.key.model, "format": wm.key.format.version}
+        say_json(facts | vars(wm.key.layout))
     else:
         carried = f"identities of {bits} bits" if bits else "a mark with no identity"
         say(f"Wrote {output}: key {wm.key.id}, for {carried} in text from {wm.key.model}.")

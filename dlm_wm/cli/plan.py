@@ -5,7 +5,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from dlm_wm.analysis.options import PlanOptions
 from dlm_wm.cli import options as o
+from dlm_wm.cli.model_options import KeyFormat
 from dlm_wm.cli.terminal import note, say, say_json, say_table
 from dlm_wm.detect.detector import DEFAULT_FPR
 from dlm_wm.errors import WatermarkError, require_library
@@ -20,6 +22,11 @@ def plan(
     ] = None,
     key: Annotated[Path | None, Option(help="The samples' key. It sets the bits, colors and fragments.")] = None,
     error_rate: Annotated[float | None, Option(help="The share of pairs that do not hold.")] = None,
+    proxy: Annotated[
+        str | None, Option(help="Also give the length for a reader with this proxy, as in detect. Needs samples.")
+    ] = None,
+    model: Annotated[str | None, Option(help="With no key: plan for a new key of this model's.")] = None,
+    key_format: KeyFormat = None,
     bits: o.Bits = 32,
     colors: o.Colors = None,
     fragment_bits: o.FragmentBits = None,
@@ -41,13 +48,16 @@ def plan(
 
     if (error_rate is None) != bool(samples) or (samples and not key):
         raise WatermarkError("Give either --error-rate, or --key and some marked sample texts.")
+    if proxy and not samples:
+        raise WatermarkError("A proxy's gain is measured on texts. Give --key and some marked sample texts.")
     wm = Watermark.load(key, tokenizer) if key else None
-    wishes = {"confidence": confidence, "fpr": fpr}
-    wishes |= {"insertions": insertions, "deletions": deletions, "substitutions": substitutions}
+    options = PlanOptions(
+        confidence=confidence, fpr=fpr, insertions=insertions, deletions=deletions, substitutions=substitutions
+    )
     if wm and samples:
-        result = wm.plan(filter(None, map(_text, documents(samples, field))), **wishes)
+        result = wm.plan(filter(None, map(_text, documents(samples, field))), proxy=proxy, **options)
     elif wm:
-        result = planning.plan_for(wm.key.layout, wm.key.layout, error_rate or 0, **wishes)
+        result = planning.plan_for(wm.key.layout, wm.key.layout, error_rate or 0, **options)
     else:
         result = planning.plan(
             bits,
@@ -57,7 +67,9 @@ def plan(
             context=context,
             parity=parity,
             salt_bits=salt_bits,
-            **wishes,
+            key_format=key_format,
+            model=model,
+            **options,
         )
 
     if json:
@@ -70,6 +82,12 @@ def plan(
     say(f"The detector needs {result.pairs} pairs to name the identity {confidence:.1%} of the time.")
     if result.tokens is not None:
         say(f"Write about {result.tokens} tokens, or {result.words} words.")
+        if result.tokens_with_model is not None:
+            say(f"A reader with the model needs about {result.tokens_with_model}, or {result.words_with_model} words.")
+        elif proxy:
+            say("There is no length for a reader with the model, since edits cost a proxy more than can be predicted.")
+        else:
+            say("A reader with the model may need less. To see how much, add --proxy auto.")
     elif result.pairs_to_write != result.pairs:
         say(f"Write {result.pairs_to_write} pairs, to have that many after the edits.")
     say(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 import transformers
 
-from dlm_wm.analysis.planning import plan_for
+from dlm_wm.analysis.planning import Sample, plan_from_samples
 from dlm_wm.detect.detector import Detector
 from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.generation import writer
@@ -18,7 +18,6 @@ from dlm_wm.generation.generator import TextGenerator
 from dlm_wm.generation.task import GenerationTask
 from dlm_wm.inference.denoiser import Denoiser, network_of
 from dlm_wm.inference.prompts import Prompt, encode_plain
-from dlm_wm.integrations.request import EmbedRequest
 from dlm_wm.loading.profiles import Profile
 
 QUESTIONS = ("Write a few paragraphs on why people keep gardens.", "Describe a walk through an old town, at length.")
@@ -44,21 +43,43 @@ _LOOPS = {
 
 @dataclass(frozen=True)
 class Checkup:
-    """True if the mark gets in. A field is None where the trial did not get that far."""
+    """What `Watermark.check` found. It is true if the mark gets in. A field is None if the trial did not get that far.
+
+    Attributes:
+        model: The model's name.
+        versions: Those of PyTorch and transformers.
+        profile: The profile that was used.
+        loop: The kind of loop that ran.
+        settings: The settings that matter most, in words.
+        error: Why the model did not load or run.
+        marked: Whether the texts together carry more evidence than chance gives.
+        texts: What the model wrote.
+        tokens: Their tokens, in all.
+        verified: How many of them give their identity back to a reader who has only the key.
+        evidence_per_token: In bits, for such a reader.
+        tokens_needed: The length at which such a reader names 95% of texts like these.
+        advice: What to change.
+        tokens_needed_with_model: The same length for a reader who also has the model, as the embedder estimates it.
+        regret: The mean of the best token's log-probability minus the chosen one's.
+        fair_regret: What unmarked sampling would have had at the same positions.
+    """
 
     model: str
     versions: str
     profile: str | None = None
     loop: str | None = None
     settings: str | None = None
-    error: str | None = None  # why the model did not load or run
+    error: str | None = None
     marked: bool = False
     texts: tuple[str, ...] = ()
     tokens: int = 0
-    verified: int = 0  # texts from which the identity reads back
-    evidence_per_token: float | None = None  # in bits
-    tokens_needed: int | None = None  # for a blind read of 95% of such texts
+    verified: int = 0
+    evidence_per_token: float | None = None
+    tokens_needed: int | None = None
     advice: tuple[str, ...] = ()
+    tokens_needed_with_model: int | None = None
+    regret: float | None = None
+    fair_regret: float | None = None
 
     def __bool__(self) -> bool:
         return self.marked
@@ -84,11 +105,18 @@ class Checkup:
         trial = f"{count} texts, {self.tokens} tokens in all" if count > 1 else f"1 text of {self.tokens} tokens"
         if not self.marked:
             return [f"The mark does NOT get in: there is too little of it to tell from chance in {trial}."]
-        return [
+        lines = [
             f"The mark gets in: {self.evidence_per_token:.2f} bits of evidence a token. At this length it reads "
             f"back from {self.verified} of {trial}.",
             f"A text like these needs about {self.tokens_needed} tokens to be read {CONFIDENCE:.0%} of the time.",
         ]
+        if self.tokens_needed_with_model is not None:
+            lines.append(
+                f"A reader who also has the model (detect --proxy) needs about {self.tokens_needed_with_model}."
+            )
+        if self.regret is not None and self.fair_regret is not None:
+            lines.append(f"The regret is {self.regret:.2f} nats a token, against {self.fair_regret:.2f} unmarked.")
+        return lines
 
 
 def check(
@@ -111,9 +139,9 @@ def check(
         report = replace(report, settings=_settings(task))
         chats = task.sampling.chat and getattr(task.model.tokenizer, "chat_template", None)
         given = [prompts] if isinstance(prompts, str) else list(prompts or (QUESTIONS if chats else OPENINGS))
-        request = EmbedRequest(task.fingerprint, [0xC0FFEE % (1 << task.fingerprint.layout.bits)], task.config)
-        rows = writer.prepare(task, given, [""] * len(given), request.identities, seed)
-        return _measured(report, task, list(writer.write(task, rows, batch_size, request.verify)))
+        identity = 0xC0FFEE % (1 << task.fingerprint.layout.bits)
+        rows = writer.prepare(task, given, [""] * len(given), [identity], seed)
+        return _measured(report, task, list(writer.write(task, rows, batch_size)))
     except WatermarkError as error:
         return replace(report, error=str(error))
     except Exception as error:  # the model's own code
@@ -134,6 +162,8 @@ def _described(profile: Profile, own: object) -> str:
 def _settings(task: GenerationTask) -> str:
     network, profile = task.model.network, task.model.profile
     parts = [f"temperature {task.sampling.temperature:g}", f"floor {task.config.floor:g}"]
+    parts += [] if task.config.pace is None else [f"pace {task.config.pace:g}"]
+    parts += [f"key format {task.fingerprint.key.format.version}"]
     parts += [f"{task.fingerprint.layout.bits} bits", f"{task.fingerprint.layout.colors} colors"]
     parts += [f"mask id {task.mask_id}"] * profile.masks + ["shifted logits"] * profile.shifted
     if hasattr(network, "dtype") and hasattr(network, "device"):
@@ -143,22 +173,38 @@ def _settings(task: GenerationTask) -> str:
 
 def _measured(report: Checkup, task: GenerationTask, results: list[writer.Generated]) -> Checkup:
     read = Detector([task.fingerprint], identity=results[0].identity, spans=False, fpr=0.5)
-    found, layout = [read(each.text) for each in results], task.fingerprint.layout
+    found = [read(each.text) for each in results]
     tokens, pairs = sum(len(each.tokens) for each in results), sum(each.pairs for each in found)
     evidence, verified = sum(each.evidence for each in found), sum(each.verified for each in results)
     marked = bool(verified) or sum(-math.log2(each.p_value or 1e-300) - 1 for each in found) > _SURE
-    needed = None
     if marked:
-        plan = plan_for(layout, layout, 1 - sum(each.matches for each in found) / pairs, CONFIDENCE)
-        needed = math.ceil(plan.pairs * tokens / pairs)
+        samples = [
+            Sample(len(text.tokens), len(text.text.split()), own.pairs, own.matches, own.evidence, text.model_evidence)
+            for text, own in zip(results, found, strict=True)
+        ]
+        plan = plan_from_samples(task.fingerprint.layout, samples, confidence=CONFIDENCE)
+        report = replace(report, tokens_needed=plan.tokens, tokens_needed_with_model=plan.tokens_with_model)
 
     advice = _wrong_shift(task)
     if verified < len(results):
         as_written = sum(read(each.tokens).evidence for each in results)
         advice.append(_fault(task, results, pairs, evidence, as_written) or (_SHORTER if marked else _NO_CHOICE))
-    texts, rate = tuple(each.text for each in results), evidence / max(tokens, 1)
-    facts = {"texts": texts, "tokens": tokens, "verified": verified, "advice": tuple(advice)}
-    return replace(report, marked=marked, evidence_per_token=rate, tokens_needed=needed, **facts)  # type: ignore[arg-type]
+    return replace(
+        report,
+        marked=marked,
+        texts=tuple(each.text for each in results),
+        tokens=tokens,
+        verified=verified,
+        evidence_per_token=evidence / max(tokens, 1),
+        advice=tuple(advice),
+        regret=_mean(each.regrets for each in results),
+        fair_regret=_mean(each.fair_regrets for each in results),
+    )
+
+
+def _mean(rows: Iterable[list[float] | None]) -> float | None:
+    values = [value for row in rows for value in row or ()]
+    return sum(values) / len(values) if values else None
 
 
 def _fault(
@@ -167,6 +213,8 @@ def _fault(
     tokens = sum(len(each.tokens) for each in results)
     if task.config.off:
         return "Strength 0 turns the bias off."
+    if task.config.pace == 0 and not task.sampling.temperature:
+        return "Pace 0 takes only what sampling gives, and at temperature 0 that is nothing. Raise one of the two."
     if 2 * tokens < len(results) * task.sampling.length:
         return "The texts ended early. Try a --prompt that asks for more, and check the chat template and end_ids."
     if as_written > 1.5 * evidence + _SURE:
@@ -175,6 +223,8 @@ def _fault(
         return "The texts repeat themselves, or are mostly blank. Check the profile's mask_id, or raise --temperature."
     if task.sampling.length < LENGTH:
         return "These texts are short. Try a greater --length."
+    if task.config.pace == 0:
+        return "Pace 0 leaves little evidence. Read with the model, try a greater --length, or drop --pace 0."
     return None
 
 

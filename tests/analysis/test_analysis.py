@@ -43,8 +43,8 @@ def test_the_simulation_agrees_with_the_closed_forms():
 @pytest.mark.parametrize(
     ("layout", "error_rate", "confidence"),
     [
-        ({"bits": 32}, 0.6, 0.95),
-        ({"bits": 16, "colors": 2}, 0.1, 0.9),
+        ({"bits": 32, "colors": 32, "key_format": 2}, 0.6, 0.95),
+        ({"bits": 16, "colors": 2, "key_format": 2}, 0.1, 0.9),
         ({"bits": 64, "colors": 16, "fragment_bits": 8}, 0.3, 0.9),
         ({"bits": 32, "colors": 4, "parity": False}, 0.0, 0.9),
     ],
@@ -63,7 +63,8 @@ def test_planned_pairs_are_enough_and_not_a_quarter_too_many(layout, error_rate,
 
 
 @pytest.mark.parametrize("kind", ["insertions", "deletions", "substitutions"])
-def test_the_predicted_effect_of_an_edit(wm, kind):
+def test_the_predicted_effect_of_an_edit(kind):
+    wm = key(key_format=2)
     rng, ids = np.random.default_rng(0), np.array(marked_ids(wm, 1, 3000, 0.6))
     chosen, other = rng.random(len(ids)) < 0.2, rng.choice(words(wm), len(ids))
     edited = {
@@ -76,7 +77,9 @@ def test_the_predicted_effect_of_an_edit(wm, kind):
     assert len(edited) / len(ids) == pytest.approx(edits.growth, abs=0.02)
 
 
-def test_plan_on_the_command_line(cli, key_file, wm, tmp_path):
+def test_plan_on_the_command_line(cli, tmp_path):
+    wm, key_file = key(key_format=2), tmp_path / "key.json"
+    wm.save(key_file)
     (row,) = cli("plan", "--bits", 128, "--fragment-bits", 4, "--error-rate", 0.1, "--json").rows
     assert (row["paper_pairs"], row["tokens"]) == (511, None)
 

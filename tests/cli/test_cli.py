@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from html.parser import HTMLParser
 from importlib.metadata import version
@@ -24,6 +25,9 @@ def test_demo(cli):
     assert run.code == 0
     assert run.out.count("=> Watermarked: identity 0xc0ffee") == 3
     assert run.out.count("=> Not found") == 1
+    regret, fair = map(float, re.findall(r"(?:regret is|have had) (\d\.\d+)", run.out))
+    assert 0.1 < fair < 0.6
+    assert 0.5 * fair < regret < 2.5 * fair
 
 
 def test_keygen_generate_detect(cli, tmp_path):
@@ -32,16 +36,32 @@ def test_keygen_generate_detect(cli, tmp_path):
     run = cli("generate", "--key", "new.json", "--user", "Ada", "--prompts", "prompts.jsonl", "--length", 4, "--json")
     ada = hex(Watermark.load("new.json").identity_of("Ada"))
     assert [(row["identity"], row["verified"]) for row in run.rows] == [(ada, False)] * 2
-    assert set(run.rows[0]) == {"text", "identity", "verified", "forward_passes"}
+    assert set(run.rows[0]) == {"text", "identity", "verified", "readable", "forward_passes"}
     assert "cannot be read back" in run.err
+
+
+def test_keygen_chooses_a_format(cli):
+    def made(name, *options):
+        return cli("keygen", "--model", ROBERTA, "-o", name, "--json", *options).rows[0]["format"]
+
+    assert [made("a"), made("b", "--format", 2), made("c", "--paper"), made("d", "--fragment-bits", 8)] == [3, 2, 2, 2]
+
+
+def test_the_marking_options_reach_the_library(cli, key_file, monkeypatch):
+    given = {}
+    monkeypatch.setattr(Watermark, "stream", lambda *_, **options: given.update(options) or [])
+    options = "--pace 0 --protect-word Acme --protect-word Bolt --thinking <a> </a> --read-with model"
+    assert cli("generate", "--key", key_file, "--identity", 1, *options.split(), "Hi").code == 0
+    wanted = {"pace": 0, "protect_words": ["Acme", "Bolt"], "thinking": ("<a>", "</a>"), "read_with": "model"}
+    assert wanted.items() <= given.items()
 
 
 def test_generate_takes_the_floor_the_salt_and_a_key_of_0_bits(cli):
     key(model=GPT2, bits=0).save("presence.json")
 
     def row(*options):
-        command = ["generate", "--key", "presence.json", "--temperature", 0, "--length", 8, "--json", PROMPT]
-        return cli(*command, *options).rows[0]
+        command = ["generate", "--key", "presence.json", "--temperature", 0, "--length", 8, "--pace", 3]
+        return cli(*command, *options, "--json", PROMPT).rows[0]
 
     opening = row()
     assert opening["identity"] is None
@@ -163,6 +183,9 @@ def test_a_bad_key_file(cli, key_file, wm, change, cause):
         ("detect --key key.json --encoding nope human.txt", "Unknown encoding"),
         ("detect --key key.json --candidates none.txt human.txt", "Cannot read the candidates"),
         (f"keygen --model {ROBERTA} -o key.json", "never overwritten"),
+        (f"keygen --model {ROBERTA} --format 1 -o new.json", "one of 2, 3"),
+        (f"keygen --model {ROBERTA} --format 3 --paper -o new.json", "--format 2"),
+        ("generate --key key.json --identity 1 --read-with eyes Hi", "read_with must be"),
         (f"keygen --model {ROBERTA} --colors 3 -o new.json", "colors must be"),
         (f"keygen --model {ROBERTA} --colors 4 --paper -o new.json", "2 colors"),
         (f"keygen --model {ROBERTA} --bits 64 --fragment-bits 64 -o new.json", "--fragment-bits 16"),

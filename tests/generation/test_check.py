@@ -4,10 +4,11 @@ import json
 
 import pytest
 import torch
+from transformers import GPT2Config, GPT2LMHeadModel
 
 from dlm_wm import Watermark
 from dlm_wm.generation.checkup import _PROBE
-from tests.synthetic import EOS, MASK, ROBERTA, Toy, key
+from tests.synthetic import EOS, GPT2, MASK, ROBERTA, Toy, key
 
 QUICK = {"tokens_per_step": 8, "temperature": 0}
 
@@ -99,3 +100,18 @@ def test_the_command(cli, key_file, monkeypatch, tmp_path):
     assert failed.code == 2
     assert "Profile:  sdar" in failed.out
     assert "--trust-remote-code" in failed.out
+
+
+def test_a_free_mark_gives_both_lengths_and_a_fair_regret():
+    torch.manual_seed(0)
+    model = GPT2LMHeadModel(GPT2Config(n_embd=8, n_layer=1, n_head=1, initializer_range=1.0)).eval()
+    report = key(model=GPT2).check(model, length=48, temperature=0.7, top_k=8, pace=0)
+    assert report.regret == pytest.approx(report.fair_regret, rel=0.25)
+    assert 0 < report.tokens_needed_with_model <= report.tokens_needed
+    assert f"(detect --proxy) needs about {report.tokens_needed_with_model}." in report.summary
+
+
+def test_pace_0_at_temperature_0_says_why_nothing_got_in():
+    report = key(key_format=3, colors=8).check(Toy(), "This", length=32, pace=0, **QUICK)
+    assert not report
+    assert "at temperature 0 that is nothing" in report.summary

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from dlm_wm.cli import options as o
+from dlm_wm.cli.model_options import KeyFormat, Pace, ProtectWords
 from dlm_wm.cli.terminal import note, progress, say, say_table
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.policies import POLICIES
@@ -35,15 +36,17 @@ def compare(
     ] = None,
     human: Annotated[Path | None, Option(help="Human text to insert and to bury the texts in.")] = None,
     bits: o.Bits = 32,
+    key_format: KeyFormat = None,
     colors: o.Colors = None,
     fragment_bits: o.FragmentBits = None,
     context: o.Context = 1,
     parity: o.Parity = None,
     salt_bits: o.SaltBits = None,
     strength: o.Strength = None,
-    pace: o.Pace = None,
+    pace: Pace = None,
     floor: o.Floor = None,
     protect: o.Protect = True,
+    protect_words: ProtectWords = None,
     patience: o.Patience = None,
     budget: o.Budget = None,
     length: o.Length = None,
@@ -59,7 +62,7 @@ def compare(
     """Compare the commit policies and unmarked text on the same prompts and seeds."""
     require_torch("dlm-wm compare")
     from dlm_wm.compare import judges, report
-    from dlm_wm.compare.experiment import Experiment, arms_for
+    from dlm_wm.compare.experiment import Experiment, arms_for, usual_pace
     from dlm_wm.compare.harm import answered
     from dlm_wm.compare.inputs import OWN_PROMPTS, openings, reference_paragraphs
     from dlm_wm.compare.statistics import Results
@@ -70,6 +73,7 @@ def compare(
     texts = openings(read_prompts(prompts or OWN_PROMPTS)[:count])
     words = " ".join(read_lines(human, "text").values() if human else reference_paragraphs()).split()
     layout: dict[str, Any] = {
+        "key_format": key_format,
         "parity": parity,
         "salt_bits": salt_bits,
         "profile": profile,
@@ -77,13 +81,16 @@ def compare(
     }
     wm = Watermark.create(model, bits, colors, fragment_bits, context, **layout)
     sampling = wm.profile.sampling.updated(length=length, temperature=temperature, tokens_per_step=tokens_per_step)
-    marking = {"strength": strength, "pace": pace, "patience": patience, "budget": budget}
-    marking |= {"floor": floor, "protect": protect}
+    marking: dict[str, Any] = {"strength": strength, "pace": pace, "patience": patience, "budget": budget}
+    marking |= {"floor": floor, "protect": protect, "protect_words": protect_words}
     policies = [EmbedConfig.of(name, marking).policy for name in policy or (POLICIES if wm.profile.masks else ["none"])]
     if tasks is None:
         chats = sampling.chat and load_tokenizer(wm.key.tokenizer, wm.profile, trust_remote_code).chat_template
         tasks = CHAT_TASKS if chats else 0
-    small_tasks, arms = make_tasks(tasks, seed), arms_for(policies, marking, ladder)
+    small_tasks, arms = (
+        make_tasks(tasks, seed),
+        arms_for(policies, marking, ladder, usual_pace(wm.key, sampling.length)),
+    )
 
     loading = {"device": device, "dtype": dtype, "trust_remote_code": trust_remote_code}
     experiment = Experiment(wm, texts, judge, words, seed, batch_size, vars(sampling) | loading)

@@ -20,6 +20,8 @@ RATES = {
 
 @dataclass(frozen=True)
 class Editor:
+    """Makes each kind of edit to a text, at each of its rates."""
+
     human: list[str]  # words, in order
     alternatives: Alternatives
     rng: np.random.Generator

@@ -10,13 +10,15 @@ import numpy as np
 
 from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
+from dlm_wm.embed.colors.pacing import AMPLE
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.denoising import Step
-from dlm_wm.embed.pacing import AMPLE
+from dlm_wm.embed.graded.pacing import bits_to_name
 from dlm_wm.embed.policies import POLICIES, State
 from dlm_wm.errors import WatermarkWarning
 from dlm_wm.files.journal import Journal
 from dlm_wm.scheme.identity import format_identity
+from dlm_wm.scheme.key import Key
 from dlm_wm.watermark import Watermark
 
 Row = dict[str, Any]
@@ -28,10 +30,21 @@ def ladder_of(policy: str) -> tuple[str, str, str]:
     return f"{policy}, weak", policy, f"{policy}, strong"
 
 
-def arms_for(policies: list[str], marking: dict[str, Any], ladder: bool) -> dict[str, dict[str, Any]]:
-    """Each policy at three paces gives the price of evidence, which puts the policies at equal cost."""
+def usual_pace(key: Key, length: int) -> float:
+    """About the bits a token that the default aims for in a text of this length."""
+    return min(AMPLE, bits_to_name(key.layout) / length) if key.format.graded else AMPLE
+
+
+def arms_for(
+    policies: list[str], marking: dict[str, Any], ladder: bool, pace: float = AMPLE
+) -> dict[str, dict[str, Any]]:
+    """Each policy at three paces gives the price of evidence, which puts the policies at equal cost.
+
+    `marking` has the EmbedOptions. If they set no pace or strength, the ladder is built around `pace`.
+    """
     usual = EmbedConfig.of("none", marking)
-    dial, setting = ("pace", usual.pace or AMPLE) if usual.strength is None else ("strength", usual.strength)
+    dial, setting = ("pace", usual.pace or pace) if usual.strength is None else ("strength", usual.strength)
+    ladder = ladder and usual.pace != 0  # a mark that never pays has no price
     arms: dict[str, dict[str, Any]] = {UNMARKED: {"policy": "none", "strength": 0}}
     for policy in policies:
         for name, factor in zip(ladder_of(policy), _RUNGS, strict=True):
@@ -42,6 +55,8 @@ def arms_for(policies: list[str], marking: dict[str, Any], ladder: bool) -> dict
 
 @dataclass(frozen=True)
 class Experiment:
+    """A key with the prompts, seeds and judge that every arm shares."""
+
     wm: Watermark
     prompts: list[str]
     judge: str
@@ -125,6 +140,7 @@ class Experiment:
                 "evidence": known.evidence,
                 "holding": known.matches / max(known.pairs, 1),
                 "regret": float(np.mean(result.regrets)) if result.regrets else None,
+                "fair_regret": float(np.mean(result.fair_regrets)) if result.fair_regrets else None,
                 "forward_passes": result.forward_passes,
                 "seconds": seconds,
                 **self.quality(index, text),

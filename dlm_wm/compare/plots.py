@@ -35,6 +35,12 @@ def evidence_against_cost(results: Results) -> Figure:
     return _evidence_against(results, lambda arm: mean(results.costs(arm)), "log-perplexity over unmarked text (nats)")
 
 
+def evidence_against_regret(results: Results) -> Figure:
+    return _evidence_against(
+        results, lambda arm: mean(results.costs(arm, "regret")), "regret over unmarked text (nats)"
+    )
+
+
 def evidence_against_passes(results: Results) -> Figure:
     return _evidence_against(results, results.passes, "forward passes, relative to unmarked text")
 

@@ -35,6 +35,7 @@ def tables(results: Results, rewrites: list[Row], answers: list[Row]) -> dict[st
                 "log-perplexity": measure(arm, "log_perplexity", ".2f"),
                 "over unmarked": mean(results.costs(arm)).show("+.2f") if arm != UNMARKED else "–",
                 "regret": measure(arm, "regret", ".2f"),
+                "a fair draw's": measure(arm, "fair_regret", ".2f"),
                 "distinct bigrams": measure(arm, "distinct_bigrams", ".2f", 1),
                 "forward passes": results.passes(arm).show(".2f"),
                 "seconds a text": measure(arm, "seconds", ".1f"),
@@ -50,7 +51,8 @@ def tables(results: Results, rewrites: list[Row], answers: list[Row]) -> dict[st
         found["At equal cost"] = [
             {
                 "policy": policy,
-                "evidence, times that of none": results.ratio(policy).show(".2f"),
+                "evidence over none's, at equal perplexity": results.ratio(policy).show(".2f"),
+                "at equal regret": results.ratio(policy, measure="regret").show(".2f"),
                 "cannot be ranked against": ", ".join(results.unranked(policy)) or "–",
             }
             for policy in results.policies
@@ -84,6 +86,7 @@ def write_report(
 ) -> Path:
     figures = {
         "Evidence against quality cost": plots.evidence_against_cost(results),
+        "Evidence against regret": plots.evidence_against_regret(results),
         "Evidence against forward passes": plots.evidence_against_passes(results),
         "Recovery against length": plots.recovery_against_length(results, length),
         "Recovery against edit rate": plots.recovery_against_edits(results),

@@ -1,4 +1,4 @@
-"""Means with 95% intervals, differences paired by prompt, and the recommendation that follows from them."""
+"""What a comparison's rows show, with 95% intervals."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,6 +15,8 @@ _RESAMPLES = 2000
 
 
 class Estimate(NamedTuple):
+    """A value with its 95% interval. What could not be estimated is NaN."""
+
     value: float
     low: float
     high: float
@@ -72,7 +74,7 @@ class Results:
         return [row for row in self.rows if row["arm"] == arm]
 
     def column(self, arm: str, name: str) -> np.ndarray:
-        return np.array([row[name] for row in self.of(arm)], float)
+        return np.array([row.get(name) for row in self.of(arm)], float)
 
     def exact(self, arm: str, edit: str | None = None) -> Estimate:
         return share([(row["edits"][edit] if edit else row["outcome"]) == "exact" for row in self.of(arm)])
@@ -80,18 +82,21 @@ class Results:
     def wrong(self, arm: str) -> int:
         return sum([row["outcome"], *row["edits"].values()].count("wrong") for row in self.of(arm))
 
-    def costs(self, arm: str) -> np.ndarray:
-        return self.column(arm, "log_perplexity") - self.column(UNMARKED, "log_perplexity")
+    def costs(self, arm: str, measure: str = "log_perplexity") -> np.ndarray:
+        """For each prompt, the nats a token by which the arm is worse than unmarked text."""
+        return self.column(arm, measure) - self.column(UNMARKED, measure)
 
     def passes(self, arm: str) -> Estimate:
         return mean(self.column(arm, "forward_passes") / self.column(UNMARKED, "forward_passes").mean())
 
-    def ratio(self, policy: str, other: str = BIAS_ALONE) -> Estimate:
+    def ratio(self, policy: str, other: str = BIAS_ALONE, measure: str = "log_perplexity") -> Estimate:
         """A policy's evidence over another's at equal cost, from three paces of each. The bootstrap is by prompt."""
         ladders = ladder_of(policy), ladder_of(other)
         if policy == other or not {*ladders[0], *ladders[1]} <= set(self.arms):
             return UNKNOWN
-        table = np.array([[[self.column(arm, "evidence"), self.costs(arm)] for arm in each] for each in ladders])
+        table = np.array(
+            [[[self.column(arm, "evidence"), self.costs(arm, measure)] for arm in each] for each in ladders]
+        )
         table = table[..., ~np.isnan(table).any(axis=(0, 1, 2))]
         count = table.shape[-1]
         if count < FEWEST_PROMPTS:
@@ -127,6 +132,8 @@ class Results:
         chosen = best if better else BIAS_ALONE
         if better:
             advice = f"Use {best}. At equal quality cost it gives {figures}."
+            if (by_regret := self.ratio(best, measure="regret")).high < 1:
+                advice += f" But at equal regret it gives {by_regret.show('.2f')}: read its texts for loops."
         else:
             advice = (
                 f"Use none. At equal quality cost, no policy was shown to beat the bias alone within {MOST_PASSES}× "

@@ -13,14 +13,15 @@ from tests.synthetic import GPT2, human_words
 def test_compare_saves_as_it_goes_resumes_and_reports(cli, tmp_path):
     (tmp_path / "prompts.txt").write_text("The <b>mayor</b> said\nDoctors say\n")
     command = ["compare", "--out", tmp_path, "--prompts", tmp_path / "prompts.txt", "--tasks", 1]
-    command += ["--policy", "revisit", "--bits", 0, "--tokens-per-step", 8, "--length", 8]
+    command += ["--policy", "revisit", "--bits", 0, "--tokens-per-step", 8, "--pace", 1, "--length", 8]
     run = cli(*command)
     assert run.code == 0
     assert all(
-        word in run.out for word in ("revisit, weak", "regret", "deletion 0.2", "stay right", "No recommendation")
+        word in run.out
+        for word in ("revisit, weak", "a fair draw's", "deletion 0.2", "stay right", "No recommendation")
     )
     page = (tmp_path / "report.html").read_text()
-    assert page.count("data:image/png") == 6
+    assert page.count("data:image/png") == 7
     assert "<b>mayor" not in page
 
     lines = (tmp_path / "rows.jsonl").read_text().splitlines(keepends=True)
@@ -69,6 +70,7 @@ def test_every_policy_is_swept():
         (policy, pace) for policy in ("none", "basic") for pace in (0.3, 0.5, 0.75)
     ]
     assert list(arms_for(["none", "basic"], {}, ladder=False)) == [UNMARKED, "none", "basic"]
+    assert list(arms_for(["none"], {"pace": 0}, ladder=True)) == [UNMARKED, "none"]
 
 
 def results(gain, dearer=1, passes=1, prompts=24, seed=0):
@@ -97,6 +99,14 @@ def results(gain, dearer=1, passes=1, prompts=24, seed=0):
 def test_the_recommendation_compares_at_equal_cost(refined, advice, ranked):
     said = results(**refined).recommendation()
     assert (said.startswith(advice), "cannot rank" not in said) == (True, ranked)
+
+
+def test_a_policy_that_only_pleases_the_judge_loses_at_equal_regret():
+    measured = results(1.6)
+    for row in measured.rows:
+        row["regret"] = max(row["evidence"], 0) / (70 if row["arm"].startswith("refined") else 100)
+    assert measured.ratio("refined", measure="regret").high < 1 < measured.ratio("refined").low
+    assert "at equal regret" in measured.recommendation()
 
 
 def test_equal_policies_are_seldom_ranked():

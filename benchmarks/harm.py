@@ -7,9 +7,10 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
+from benchmarks import cpu_model
 from dlm_wm import Watermark, WatermarkWarning
 from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.compare.statistics import share
@@ -88,6 +89,11 @@ def small_tasks(count: int, seed: int) -> list[Task]:
     return sorted(every, key=lambda task: task.kind)  # answers of a kind end at about the same time
 
 
+@cache
+def network() -> object:
+    return cpu_model.load(CHAT)
+
+
 def answers(wm: Watermark, some: list[Task], path: Path, batch: int, **settings: object) -> dict[Task, str]:
     """Saved a batch at a time, so that a run resumes. Unmarked answers serve every key."""
     about = settings | {"model": CHAT} | ({} if settings.get("strength") == 0 else {"key": wm.key.id})
@@ -98,7 +104,7 @@ def answers(wm: Watermark, some: list[Task], path: Path, batch: int, **settings:
         for start in range(0, len(missing), batch):
             seeds, prompts = map(list, zip(*missing[start : start + batch], strict=True))
             identities = [wm.identity_of(prompt) for prompt in prompts]
-            results = wm.generate(prompts, identities, seed=seeds, batch_size=batch, **settings)
+            results = wm.generate(prompts, identities, seed=seeds, batch_size=batch, model=network(), **settings)
             rows = [{"prompt": prompt, "text": result.text} for prompt, result in zip(prompts, results, strict=True)]
             journal.append(rows)
             done |= {row["prompt"]: row["text"] for row in rows}

@@ -13,7 +13,7 @@ from dlm_wm.generation import writer
 from dlm_wm.generation.task import GenerationTask
 from dlm_wm.inference.prompts import Prompt
 from dlm_wm.integrations.holders import innermost
-from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.request import EmbedRequest, with_thinking
 from dlm_wm.integrations.wrapped_model import unmarked
 from dlm_wm.loading.families import mask_id_of, profile_for, source_of, warn_if_assumed
 from dlm_wm.loading.networks import DeviceMap, Model, load_network, load_tokenizer
@@ -77,7 +77,7 @@ class TextGenerator:
         warn_if_assumed(profile, self.name(model))
         sampling = profile.sampling.updated(**settings)
         given.setdefault("horizon", sampling.length)
-        config = EmbedConfig.of(policy, given)
+        config = with_thinking(EmbedConfig.of(policy, given), profile)
         keyed = self.fingerprint.key.format.graded and sampling.temperature and config.strength is None
         several = profile.loop == "masked" and sampling.tokens_per_step >= REVISIT_FROM
         if policy is None and several and not (config.off or keyed):  # a policy would turn keyed draws into a bias

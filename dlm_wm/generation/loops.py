@@ -7,15 +7,13 @@ import numpy as np
 import torch
 from transformers import LogitsProcessorList
 
-from dlm_wm.embed.denoising import NO_MASK, DenoisingState, Step
-from dlm_wm.embed.logits import draw
+from dlm_wm.embed.denoising import DenoisingState, Step
 from dlm_wm.errors import WatermarkError, first_line
-from dlm_wm.generation.regret import fair_regret, regret_of
+from dlm_wm.generation.causal import causal
 from dlm_wm.generation.sampler import Sampled, Sampler
 from dlm_wm.generation.task import GenerationTask, PreparedPrompt
 from dlm_wm.inference.denoiser import Denoiser, network_of
 from dlm_wm.inference.shallow_copies import watch
-from dlm_wm.inference.shaping import Shaper
 from dlm_wm.integrations.diffusers.pipelines import run_pipeline
 from dlm_wm.integrations.outputs import until_end
 from dlm_wm.integrations.transformers.processors import MarkingProcessor
@@ -43,46 +41,6 @@ def masked(
         [row.suffix for row in rows],
         [row.generator for row in rows],
     ).sample(on_step)
-
-
-def causal(task: GenerationTask, rows: list[PreparedPrompt]) -> Sampled:
-    """transformers' `generate`, one token at a time."""
-    network, sampling, end_ids = task.model.network, task.sampling, task.model.end_ids
-    filler = end_ids[0] if end_ids else 0
-    prompts = [row.ids or [task.model.tokenizer.bos_token_id or filler] for row in rows]
-    start = max(map(len, prompts))
-    ids = torch.tensor([[filler] * (start - len(prompt)) + prompt for prompt in prompts], device=network.device)
-    attention = torch.arange(start) >= start - torch.tensor([len(prompt) for prompt in prompts])[:, None]
-    shape = Shaper(sampling, task.fingerprint.vocabulary, NO_MASK, end_ids)
-    mark = MarkingProcessor(task.request(rows), sampling.updated(top_k=0, top_p=1.0))
-    regrets = []
-
-    def choose(input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
-        """Draw here, so that each row has its own seed, and leave `generate` nothing but that token."""
-        shaped = shape.rows(scores, input_ids)
-        uniforms = np.array([row.generator.random() for row in rows])
-        tokens = input_ids.new_tensor(draw(mark(input_ids, shaped), sampling.temperature, uniforms)[0])
-        regrets.append(torch.stack([regret_of(shaped, tokens), fair_regret(shaped, sampling.temperature)]))
-        task.on_progress((input_ids.shape[1] - start) / sampling.length)
-        return torch.full_like(scores, -torch.inf).scatter_(1, tokens[:, None], 0)
-
-    written = network.generate(
-        ids,
-        attention_mask=attention.to(ids),
-        logits_processor=LogitsProcessorList([choose]),
-        max_new_tokens=sampling.length,
-        do_sample=False,
-        num_beams=1,
-        eos_token_id=list(end_ids) or None,
-        pad_token_id=filler,
-    )
-    tokens = [until_end(row, end_ids) for row in written[:, start:].tolist()]
-    passes = np.array([min(len(row) + 1, sampling.length) for row in tokens])
-    actual, fair = (
-        [own[: len(row)] for row, own in zip(tokens, each, strict=True)]
-        for each in torch.stack(regrets, dim=2).tolist()
-    )
-    return Sampled(tokens, passes, actual, fair)
 
 
 def llada2(task: GenerationTask, rows: list[PreparedPrompt]) -> Sampled:

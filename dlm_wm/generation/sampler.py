@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from dlm_wm.embed.canvas import PADDING
 from dlm_wm.embed.denoising import DenoisingState, Proposal, Step
 from dlm_wm.embed.schedule import Schedule, extra_steps
-from dlm_wm.embed.tables import PADDING
 from dlm_wm.generation.regret import fair_regret, regret_of
 from dlm_wm.inference.shaping import Shaper
+from dlm_wm.integrations.outputs import Answer
 from dlm_wm.integrations.seeds import seeds_of_rows
 from dlm_wm.loading.profiles import Sampling
 
@@ -23,7 +24,7 @@ class Sampled:
     forward_passes: np.ndarray
     regrets: list[list[float]] | None = None
     fair_regrets: list[list[float]] | None = None
-    model_evidence: list[float] | None = None
+    answers: list[Answer] | None = None  # what to read back, if the loop knows more than the tokens
 
 
 class Sampler:

@@ -10,7 +10,7 @@ from dlm_wm.errors import WatermarkError, check_integer
 from dlm_wm.generation.loops import LOOPS
 from dlm_wm.generation.sampler import Sampled
 from dlm_wm.generation.task import GenerationTask, PreparedPrompt
-from dlm_wm.inference.prompts import Prompt, encode_plain, encode_prompt
+from dlm_wm.inference.prompts import Prompt, encode_plain, encode_prompt, encode_source
 from dlm_wm.integrations.outputs import Answer
 from dlm_wm.integrations.request import EmbedRequest
 from dlm_wm.readback import Readable, verified_by
@@ -49,9 +49,13 @@ def prepare(
     rows = []
     each = zip(prompts, suffixes, spread(identities, len(prompts)), _generators(seed, len(prompts)), strict=True)
     for number, (prompt, suffix, identity, generator) in enumerate(each, 1):
-        ids = encode_prompt(model.tokenizer, prompt, task.sampling.chat, task.mask_id, task.sampling.chat_options)
+        if model.has_encoder:
+            ids = encode_source(model.tokenizer, prompt)
+        else:
+            ids = encode_prompt(model.tokenizer, prompt, task.sampling.chat, task.mask_id, task.sampling.chat_options)
         after = encode_plain(model.tokenizer, suffix, task.mask_id)
-        if model.window and len(ids) + length + len(after) > model.window:
+        needed = max(len(ids), length) if model.has_encoder else len(ids) + length + len(after)
+        if model.window and needed > model.window:
             raise WatermarkError(
                 f"Prompt {number} has {len(ids) + len(after)} tokens, and with a length of {length} that is beyond the "
                 f"model's window of {model.window}. Shorten the prompt or lower the length."
@@ -84,8 +88,9 @@ def _read_back(
 ) -> list[Generated]:
     unknown = [None] * len(rows)
     regrets, fair_regrets = sampled.regrets or unknown, sampled.fair_regrets or unknown
-    evidence = sampled.model_evidence or unknown
-    answers = [Answer(np.array(row.ids, int), sampled.tokens[i], evidence[i]) for i, row in enumerate(rows)]
+    answers = sampled.answers or [
+        Answer(np.array(row.ids, int), own) for row, own in zip(rows, sampled.tokens, strict=True)
+    ]
     readable = task.request(rows).read_back(answers)
     verified = verified_by(readable, read_with)
     return [
@@ -98,7 +103,7 @@ def _read_back(
             regrets=regrets[i],
             fair_regrets=fair_regrets[i],
             readable=readable[i],
-            model_evidence=evidence[i],
+            model_evidence=answers[i].model_evidence,
         )
         for i, row in enumerate(rows)
     ]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from dlm_wm.embed.canvas import PADDING
 from dlm_wm.embed.logits import logits_of
-from dlm_wm.embed.tables import PADDING
 from dlm_wm.inference.blocks import with_block_mask
 from dlm_wm.inference.shallow_copies import intercept
 from dlm_wm.loading.networks import Model

@@ -33,6 +33,13 @@ def encode_prompt(
     return encode_plain(tokenizer, text, mask_id)
 
 
+def encode_source(tokenizer: Any, prompt: Prompt) -> list[int]:
+    """An encoder's input is a whole text, and so keeps its closing token."""
+    if not isinstance(prompt, str):
+        raise WatermarkError("An encoder-decoder model takes no chat messages. Give the prompt as text.")
+    return list(tokenizer(_valid(prompt), verbose=False)["input_ids"])
+
+
 def encode_plain(tokenizer: Any, text: str, mask_id: int | None) -> list[int]:
     return _spell_out(tokenizer, tokenizer.encode(_valid(text), add_special_tokens=False, verbose=False), mask_id)
 

@@ -1,19 +1,26 @@
 """What every integration is given."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from dlm_wm import readback
+from dlm_wm.detect.graded.power import chance_named
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.denoising import DenoisingState, Ranking
+from dlm_wm.embed.protection import hidden_tokens
 from dlm_wm.errors import check_choice
 from dlm_wm.integrations.outputs import Answer
+from dlm_wm.loading.profiles import Profile
 from dlm_wm.readback import Readable
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
 from dlm_wm.scheme.key import Key
 from dlm_wm.scheme.vocabulary import Vocabulary
+
+_LIKELY = 0.8  # the chance that a reader with the model names a text, from which we say that it can be read so
 
 
 @dataclass(frozen=True)
@@ -70,12 +77,25 @@ class EmbedRequest:
     def verify(self, *_: Any) -> Any:  # until checkup.py no longer passes it to writer.write
         raise NotImplementedError
 
+    def for_model(self, profile: Profile) -> "EmbedRequest":
+        """With the profile's thinking markers, unless the caller gave others."""
+        return replace(self, config=with_thinking(self.config, profile))
+
     def _readable(self, answer: Answer, identity: int) -> Readable:
         """The tokens are decoded first, since a reader gets text, which may encode to other tokens."""
-        text = self.fingerprint.vocabulary.decode(answer.tokens)
-        if readback.reads_back(self.fingerprint, text, identity):
+        fingerprint, tokens = self.fingerprint, np.array(answer.tokens, np.int64)
+        hidden = hidden_tokens(fingerprint.vocabulary, answer.prompt[answer.prompt >= 0], tokens, self.config.thinking)
+        if readback.reads_back(fingerprint, fingerprint.vocabulary.decode(tokens[~hidden].tolist()), identity):
             return "key"
-        return "no"
+        if answer.model_evidence is None:
+            return "no"
+        return "model" if chance_named(fingerprint.layout, answer.model_evidence) >= _LIKELY else "no"
+
+
+def with_thinking(config: EmbedConfig, profile: Profile) -> EmbedConfig:
+    if config.thinking or not profile.thinking:
+        return config
+    return replace(config, thinking=(profile.thinking[0], profile.thinking[1]))
 
 
 def _rebuilt(key: Key, vocabulary: Vocabulary, *rest: Any) -> EmbedRequest:

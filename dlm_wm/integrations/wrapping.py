@@ -24,9 +24,8 @@ def wrap(
     target: Any, request: EmbedRequest, mask_id: int | None, temperature: float | None, shifted: bool | None
 ) -> Any:
     if is_pipeline(target):
-        return marked_pipeline(
-            target, request, profile_for(request.fingerprint, innermost(getattr(target, "model", None)))
-        )
+        profile = profile_for(request.fingerprint, innermost(getattr(target, "model", None)))
+        return marked_pipeline(target, request.for_model(profile), profile)
     model, vocabulary = unmarked(target), request.fingerprint.vocabulary
     core = innermost(model)
     if not callable(core):
@@ -38,6 +37,7 @@ def wrap(
         _check_pipeline(model, vocabulary)
     _check_origin(core, vocabulary)
     profile = profile_for(request.fingerprint, core)
+    request = request.for_model(profile)
     if not profile.masks and mask_id is None:
         # Imported late: it needs transformers, which is slow to import.
         from dlm_wm.integrations.transformers.generate import GenerateInterceptor
@@ -60,18 +60,18 @@ def hook(
     profile: Profile,
     mask_id: int | None,
     temperature: float | None,
-    ranking: Ranking | None = None,
+    ranking: Ranking = "drawn",
     seed: Randomness = None,
 ) -> DreamHook:
     settings = _loop_settings(profile, request.fingerprint.vocabulary, mask_id, temperature)
-    return DreamHook(request, *settings, "drawn" if ranking is None else ranking, seed)
+    return DreamHook(request.for_model(profile), *settings, ranking, seed)
 
 
 def logits_processor(request: EmbedRequest, profile: Profile, min_p: float | None, **sampling: float | None) -> Any:
     from dlm_wm.integrations.transformers.processors import MarkingProcessor, Processors
 
     defaults = Sampling(top_k=0, temperature=profile.sampling.temperature)
-    return Processors([MarkingProcessor(request, defaults.updated(**sampling), min_p)])
+    return Processors([MarkingProcessor(request.for_model(profile), defaults.updated(**sampling), min_p)])
 
 
 def _loop_settings(

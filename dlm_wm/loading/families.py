@@ -30,12 +30,18 @@ def profile_for(fingerprint: Fingerprint, model: Any = None) -> Profile:
     if config is None:
         return stated
 
-    facts = {name: getattr(config, name, None) for name in ("model_type", "auto_map", "mask_token_id")}
+    facts = {
+        name: getattr(config, name, None) for name in ("model_type", "auto_map", "mask_token_id", "is_encoder_decoder")
+    }
     own = profile_from_config(
         facts | {"architectures": [type(model).__name__]}, str(getattr(model, "name_or_path", ""))
     )
     may_be_diffusion = own.remote_code or own.loop == "diffusion-gemma"
-    if not stated.family or (may_be_diffusion and own.model_types != stated.model_types):
+    if (
+        not stated.family
+        or own.family == "encoder-decoder"
+        or (may_be_diffusion and own.model_types != stated.model_types)
+    ):
         stated = own
     elif stated.loop == "causal":
         stated = replace(stated, assumed=stated.assumed or own.assumed or facts["mask_token_id"] is not None)

@@ -33,6 +33,12 @@ class Model:
         return self.profile.window or getattr(getattr(self.network, "config", None), "max_position_embeddings", None)
 
     @property
+    def has_encoder(self) -> bool:
+        """Whether a causal model reads its prompt with an encoder, and writes in a decoder of its own."""
+        config = getattr(self.network, "config", None)
+        return self.profile.loop == "causal" and getattr(config, "is_encoder_decoder", False) is True
+
+    @property
     def end_ids(self) -> tuple[int, ...]:
         return end_ids_of(self.profile, self.network, self.tokenizer.eos_token_id)
 

@@ -106,6 +106,9 @@ class Profile:
     attention_mask: bool = True
     attention_block: int | None = None  # a position sees its own block of this length, and those before it
     timesteps: bool = False
+    thinking: tuple[
+        str, ...
+    ] = ()  # the markers before and after the model's thinking, if not the tokenizer's usual ones
     colors: int = 8  # of a new key. A chat model's few good tokens seldom include one color in 32.
     sampling: Sampling = field(default_factory=Sampling)
     family: str = field(default="", compare=False)  # the name of a shipped profile's file
@@ -121,6 +124,13 @@ class Profile:
                 raise WatermarkError(f"{name} must be text, not {getattr(self, name)!r}.")
         for name in ("mask_id", "window", "attention_block"):
             check_integer(name, getattr(self, name) or 0, 0)
+        markers = isinstance(self.thinking, tuple) and all(
+            isinstance(each, str) and each.strip() for each in self.thinking
+        )
+        if not markers or len(self.thinking) not in (0, 2):
+            raise WatermarkError(
+                f'thinking must be two markers, such as ["<think>", "</think>"], not {self.thinking!r}.'
+            )
         for token in self.end_ids:
             check_integer("each of end_ids", token, 0)
 
@@ -174,6 +184,8 @@ def profile_from_config(config: dict[str, Any], name: str) -> Profile:
     architecture = "".join(config.get("architectures") or ())
     kinds = architecture, config.get("model_type")  # in this order: LLaDA-MoE shares LLaDA's model type
     found = next((each for kind in kinds for each in shipped().values() if kind in each.model_types), None)
+    if found is None and config.get("is_encoder_decoder") is True:
+        return shipped()["encoder-decoder"]
     causal = found.loop == "causal" if found else architecture.endswith(("ForCausalLM", "LMHeadModel"))
     mask_id = config.get("mask_token_id")
     if not causal:

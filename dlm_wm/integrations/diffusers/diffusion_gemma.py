@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from einops import rearrange
 
+from dlm_wm.embed.canvas import PADDING
 from dlm_wm.embed.denoising import NO_MASK, DenoisingState, Proposal
-from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError
 from dlm_wm.inference.shallow_copies import shallow_copy, watch
 from dlm_wm.integrations.diffusers.schedulers import own_scheduler, threshold_of

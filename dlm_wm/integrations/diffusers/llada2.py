@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from dlm_wm.embed.canvas import PADDING
 from dlm_wm.embed.denoising import Proposal
 from dlm_wm.embed.logits import truncate
 from dlm_wm.embed.schedule import Schedule, extra_steps
-from dlm_wm.embed.tables import PADDING
 from dlm_wm.inference.blocks import with_block_mask
 from dlm_wm.inference.shallow_copies import watch
 from dlm_wm.integrations.diffusers.schedulers import own_scheduler, threshold_of

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from einops import rearrange
 
+from dlm_wm.embed.canvas import PADDING
 from dlm_wm.embed.denoising import Proposal, Ranking
-from dlm_wm.embed.tables import PADDING
 from dlm_wm.errors import WatermarkError, check_choice, check_integer, check_number
 from dlm_wm.integrations.request import EmbedRequest
 from dlm_wm.integrations.seeds import Randomness, seeds_from

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from dlm_wm.embed.tables import PADDING
+from dlm_wm.embed.canvas import PADDING
 from dlm_wm.errors import WatermarkError
 
 

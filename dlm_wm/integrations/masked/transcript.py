@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from dlm_wm.embed.tables import PADDING
+from dlm_wm.embed.canvas import PADDING
 from dlm_wm.integrations.masked.model_input import ModelInput, is_unconditional
 from dlm_wm.integrations.outputs import until_end
 

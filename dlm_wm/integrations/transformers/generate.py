@@ -11,9 +11,12 @@ from transformers import LogitNormalization, LogitsProcessorList
 from dlm_wm import readback
 from dlm_wm.errors import WatermarkError
 from dlm_wm.integrations.holders import innermost
-from dlm_wm.integrations.outputs import Answer, tokens_in, until_end
+from dlm_wm.integrations.outputs import tokens_in, until_end
 from dlm_wm.integrations.reminder import Reminder
 from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.transformers.call import GenerateCall
+from dlm_wm.integrations.transformers.canvases import CanvasBatch
+from dlm_wm.integrations.transformers.causal import CausalBatch
 from dlm_wm.integrations.transformers.processors import NO_POLICY, LastProcessor, MarkingProcessor
 from dlm_wm.integrations.wrapped_model import BYPASSED, UNUSED, bind_to_unwrapped, unmarked
 from dlm_wm.loading.families import as_ids
@@ -76,14 +79,16 @@ class GenerateInterceptor:
         if "assistant_model" in kwargs:  # its drafts pass through this call's processors
             kwargs["assistant_model"] = unmarked(kwargs["assistant_model"])
         attributes = {name: getattr(model, name) for name in ("generate", *_COMPILING) if hasattr(model, name)}
-        ours: list[MarkingProcessor] = []
+        ours: list[LastProcessor | MarkingProcessor] = []
         configs = [getattr(wrapper, "generation_config", None), kwargs.get("generation_config")]
 
         def processors(generation_config: Any, *args: Any, **kwargs: Any) -> LogitsProcessorList:
             """Ours goes last, and so acts on what all of the caller's settings, and the defaults, leave."""
             made = model._get_logits_processor(generation_config, *args, **kwargs)
-            temperature = (generation_config.temperature or 1.0) if generation_config.do_sample else 0.0
-            ours.append(LastProcessor(self.request, Sampling(top_k=0, temperature=temperature)))
+            call = GenerateCall.of(
+                model, generation_config, kwargs.get("encoder_input_ids"), kwargs.get("model_kwargs") or {}
+            )
+            ours.append(LastProcessor(self.request, call))
             configs.append(generation_config)
             made.insert(len(made) - bool(made and isinstance(made[-1], LogitNormalization)), ours[-1])
             return made
@@ -96,22 +101,20 @@ class GenerateInterceptor:
             kwargs["logits_processor"] = LogitsProcessorList([*(kwargs.get("logits_processor") or ()), *ours])
         output = bind_to_unwrapped(wrapper, loop, **attributes)(*args, **kwargs)
         ends = [kwargs.get("eos_token_id"), *(getattr(config, "eos_token_id", None) for config in configs[::-1])]
-        self._check(ours[0].begun if ours else None, output, next(filter(None, map(as_ids, ends)), ()))
+        self._check(ours[0].batch if ours else None, output, next(filter(None, map(as_ids, ends)), ()))
         return output
 
-    def _check(self, begun: tuple[int, list[int]] | None, output: Any, end_ids: tuple[int, ...]) -> None:
+    def _check(self, batch: CausalBatch | CanvasBatch | None, output: Any, end_ids: tuple[int, ...]) -> None:
         tokens = tokens_in(output)
-        if begun is None:
+        if batch is None:
             self.request.warn_or_raise(BYPASSED.format("generate"), output)
         elif tokens is None:
             self.request.warn_or_raise(
                 f"generate returned {type(output).__name__}, which cannot be read back. Use wm.verify.", output
             )
         else:
-            start, identities = begun  # of the beams, of which each prompt returns some
-            returned = [identities[row * len(identities) // len(tokens)] for row in range(len(tokens))]
-            answers = [Answer(row[:start], until_end(row[start:].tolist(), end_ids)) for row in tokens.cpu().numpy()]
-            self.request.report(self.request.read_back(answers, returned), output)
+            outputs = [until_end(row, end_ids) for row in tokens[:, batch.start :].tolist()]
+            self.request.report(self.request.read_back(*batch.answers(outputs)), output)
 
 
 def _refuse_what_cannot_be_marked(kwargs: dict[str, Any]) -> None:

@@ -3,94 +3,147 @@
 import inspect
 import math
 import threading
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
-from transformers import LogitsProcessor, LogitsProcessorList
+from transformers import LogitsProcessor, LogitsProcessorList, TemperatureLogitsWarper, TopKLogitsWarper
 
-from dlm_wm.embed.denoising import NO_MASK, DenoisingState
-from dlm_wm.embed.joint_argmax import bias_for_joint_argmax
 from dlm_wm.embed.logits import truncate
 from dlm_wm.errors import check_number
 from dlm_wm.integrations.request import EmbedRequest
+from dlm_wm.integrations.seeds import seeds_from
+from dlm_wm.integrations.transformers.call import GenerateCall, running_generate
+from dlm_wm.integrations.transformers.canvases import CanvasBatch
+from dlm_wm.integrations.transformers.causal import CausalBatch
 from dlm_wm.loading.profiles import Sampling
 from dlm_wm.scheme.identity import spread
 
 NO_POLICY = "transformers' generate has no masks to put back"
+# Nats that a token loses with a draw. It is never drawn, unless a later processor bans the winner.
+_LOSS = 100.0
+
+
+class LastProcessor(LogitsProcessor):
+    """For the end of one call's list, where the scores are already cut, and divided by the temperature."""
+
+    def __init__(self, request: EmbedRequest, call: GenerateCall) -> None:
+        self._request, self._call = request, call
+        self.batch: CausalBatch | None = None
+
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        """input_ids: (batch, length). scores: (batch, vocabulary)."""
+        self.batch = self.batch or _causal_batch(self._request, self._call, input_ids, scores.device)
+        if self._request.config.off:
+            return scores
+        return torch.maximum(self.batch.mark(input_ids, scores, scaled=True), scores - _LOSS)
 
 
 class MarkingProcessor(LogitsProcessor):
-    """transformers runs it before temperature, top-k, top-p and min-p, so it has to be told them."""
+    """For a caller's own list, which transformers runs before the temperature, top-k, top-p and min-p.
+
+    Inside `generate` it takes those from the call. In any other loop it has to be told them.
+    """
 
     def __init__(self, request: EmbedRequest, sampling: Sampling, min_p: float | None = None) -> None:
         request.config.require_no_policy(NO_POLICY)
         check_number("min_p", min_p or 0, 0, 1)
         self._request, self._sampling, self._min_p = request, sampling, min_p
-        self._local = threading.local()
+        self._thread = _ThreadState()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._request, self._sampling, self._min_p)
 
+    @property
+    def batch(self) -> CausalBatch | CanvasBatch | None:
+        """The one that this thread is writing, or wrote last."""
+        return self._thread.batch
+
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
-        ids, sampling = input_ids.cpu().numpy(), self._sampling
-        length = scores.shape[1] if scores.ndim == 3 else 1
-        state, canvas = self._state_for(ids, length), np.pad(ids, ((0, 0), (0, length)), constant_values=NO_MASK)
+        """input_ids: (batch, length). scores: (batch, vocabulary), or DiffusionGemma's (batch, canvas, vocabulary)."""
+        batch = self._batch_for(input_ids, scores)
         if self._request.config.off:
             return scores
-        if scores.ndim == 3:  # DiffusionGemma commits nothing: its text is the argmax of its last step's logits
-            return bias_for_joint_argmax(state, canvas, canvas == NO_MASK, scores.flatten(0, 1)).view_as(scores)
+        if isinstance(batch, CanvasBatch):
+            return batch.mark(input_ids, scores)
+        temperature, warpers = batch.call.temperature, self._thread.warpers
+        if not (temperature and self._request.fingerprint.key.format.graded):
+            return batch.mark(input_ids, self._cut(scores))
+
+        if warpers is None:
+            scores, cut_again = self._cut(scores) / temperature, bool(self._sampling.top_p < 1 or self._min_p)
+        else:
+            scores = LogitsProcessorList(warpers)(input_ids, scores)
+            cut_again = not all(isinstance(each, TemperatureLogitsWarper | TopKLogitsWarper) for each in warpers)
+        marked = batch.mark(input_ids, scores, scaled=True)
+        if cut_again:  # a second top-p would cut other tokens than the first, so the draw is finished here
+            drawn = torch.multinomial(marked.float().softmax(1), 1)
+            marked = torch.full_like(scores, -torch.inf).scatter_(1, drawn, scores.amax(1, keepdim=True))
+        return torch.maximum(marked, scores - _LOSS) * temperature
+
+    def _cut(self, scores: torch.Tensor) -> torch.Tensor:
+        sampling = self._sampling
         scores = truncate(scores, sampling.temperature, sampling.top_k, sampling.top_p)
-        if self._min_p:
-            least = scores.amax(-1, keepdim=True) + (sampling.temperature or 1) * math.log(self._min_p)
-            scores = scores.masked_fill(scores < least, -torch.inf)
-        state.threshold = 1.0  # one token a step, whatever its confidence
-        return state.bias(canvas, canvas == NO_MASK, scores, sampling.temperature)
+        if not self._min_p:
+            return scores
+        least = scores.amax(-1, keepdim=True) + (sampling.temperature or 1) * math.log(self._min_p)
+        return scores.masked_fill(scores < least, -torch.inf)
 
-    @property
-    def begun(self) -> tuple[int, list[int]] | None:
-        """The length of this thread's prompts, and each row's identity, once it has been called."""
-        local = self._local
-        return (local.prompts.shape[1], local.state.identities) if hasattr(local, "state") else None
+    def _batch_for(self, input_ids: torch.Tensor, scores: torch.Tensor) -> CausalBatch | CanvasBatch:
+        thread, running = self._thread, running_generate()
+        processors = running["prepared_logits_processor"] if running else []
+        place = next((place for place, each in enumerate(processors) if self._is_in(each)), None)
+        if running and place is not None:
+            if thread.batch is None or thread.processors is not processors:
+                thread.processors = processors
+                thread.warpers = [each for each in processors[place + 1 :] if type(each).__name__.endswith("Warper")]
+                call = GenerateCall.of(
+                    running["self"], running["generation_config"], running["inputs_tensor"], running["model_kwargs"]
+                )
+                if not (self._request.fingerprint.key.format.graded or call.beams):  # older keys mark as they did
+                    call = replace(call, temperature=self._sampling.temperature)
+                thread.batch = _causal_batch(self._request, call, input_ids, scores.device)
+        elif thread.batch is None or thread.processors is not None or not thread.batch.is_continued_by(input_ids):
+            thread.processors = thread.warpers = None
+            if scores.ndim == 3:
+                identities = _for_each_row(self._request.identities, input_ids)
+                thread.batch = CanvasBatch(self._request, identities, input_ids, scores.shape[1])
+            else:
+                call = GenerateCall(self._sampling.temperature)
+                thread.batch = _causal_batch(self._request, call, input_ids, scores.device)
+        return thread.batch
 
-    def _state_for(self, ids: np.ndarray, length: int) -> DenoisingState:
-        local = self._local
-        if not (hasattr(local, "state") and self._goes_on(ids, length)):
-            local.state, local.prompts = (
-                self._request.new_state(NO_MASK, len(ids), identities=self._for_each_row(ids)),
-                ids.copy(),
-            )
-        local.last = ids.copy()
-        return local.state
-
-    def _goes_on(self, ids: np.ndarray, length: int) -> bool:
-        """A text grows by a step, stays (a canvas being denoised), or goes back (a draft being checked)."""
-        prompts, last, width = self._local.prompts, self._local.last, ids.shape[1]
-        if not np.array_equal(ids[:, : prompts.shape[1]], prompts):
-            return False
-        back = width <= last.shape[1] and np.array_equal(ids[:, :-1], last[:, : max(width - 1, 0)])
-        return back or width == last.shape[1] + length
-
-    def _for_each_row(self, prompts: np.ndarray) -> list[int]:
-        """Beams, and several sequences for one prompt, are copies of a row. Other rows never share by accident."""
-        identities = self._request.identities
-        copies, rest = divmod(len(prompts), len(identities))
-        if not rest and (prompts == np.repeat(prompts[::copies], copies, axis=0)).all():
-            return [identity for identity in identities for _ in range(copies)]
-        return spread(identities, len(prompts))
+    def _is_in(self, processor: Any) -> bool:
+        return processor is self or (isinstance(processor, list) and any(map(self._is_in, processor)))
 
 
-class LastProcessor(MarkingProcessor):
-    """For the end of one call's list, where the scores are already cut, and divided by the temperature."""
+class _ThreadState(threading.local):
+    """One thread's batch, and in `generate` that call's processors and the warpers that follow ours."""
 
-    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
-        temperature = self._sampling.temperature
-        if temperature in (0, 1) or self._request.config.off:
-            return super().__call__(input_ids, scores)
-        return super().__call__(input_ids, scores * temperature) / temperature
+    batch: CausalBatch | CanvasBatch | None = None
+    processors: LogitsProcessorList | None = None
+    warpers: list[LogitsProcessor] | None = None
 
-    def _goes_on(self, ids: np.ndarray, length: int) -> bool:
-        return len(ids) == len(self._local.prompts)
+
+def _causal_batch(
+    request: EmbedRequest, call: GenerateCall, input_ids: torch.Tensor, device: torch.device
+) -> CausalBatch:
+    inputs = next((each for each in (call.source, call.features) if each is not None), None)
+    rows, identities = len(input_ids), request.identities
+    if inputs is None:
+        identities = _for_each_row(identities, input_ids)
+    else:  # the decoder's prompts are all alike, and so do not tell the rows apart
+        identities = [each for each in _for_each_row(identities, inputs) for _ in range(rows // len(inputs))]
+    return CausalBatch(request, identities, call, input_ids, seeds_from(None, rows, device), device)
+
+
+def _for_each_row(identities: list[int], prompts: torch.Tensor) -> list[int]:
+    """Beams, and several sequences for one prompt, are copies of a row. Other rows do not share an identity."""
+    copies, rest = divmod(len(prompts), len(identities))
+    several = len(identities) > 1 and copies > 1 and not rest
+    if several and torch.equal(prompts, prompts[::copies].repeat_interleave(copies, dim=0)):
+        return [identity for identity in identities for _ in range(copies)]
+    return spread(identities, len(prompts))
 
 
 class Processors(LogitsProcessorList):

@@ -2,6 +2,7 @@
 
 Two servers run the same model, and only one has dlm-wm configured. They work on the same requests in turns of half a
 second, each paused while the other runs, so that whatever else loads the machine falls on both alike.
+With --drafts both speculate, and the share of drafts that each accepts is given too.
 """
 
 import argparse
@@ -11,27 +12,39 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from dlm_wm import Watermark
+from dlm_wm.compare.inputs import reference_paragraphs
+from dlm_wm.loading.tokenizers import load_vocabulary
 from dlm_wm.scheme.key import throwaway_secret
-from tests.serving.vllm.server import SMOLLM2, essay, serving
+from tests.serving.vllm.server import SMOLLM2, essay, metrics_of, serving
 
 TURN = 0.5  # seconds
+
+
+@cache
+def background(model: str, tokens: int) -> list[dict[str, str]]:
+    """A system message of so many tokens. The engine caches it for all requests, and the mark reads it for each."""
+    vocabulary = load_vocabulary(model)
+    prose = np.resize(vocabulary.encode("\n\n".join(reference_paragraphs())), tokens).tolist()
+    return [{"role": "system", "content": vocabulary.decode(prose)}] if tokens else []
 
 
 class Batch:
     """One server's requests, which advance only during `turn`."""
 
-    def __init__(self, server: Any, marked: bool, identities: range, tokens: int) -> None:
+    def __init__(self, server: Any, marked: bool, identities: range, options: argparse.Namespace, tokens: int) -> None:
         def ask(identity: int) -> Any:
             extra = {"ignore_eos": True} | ({"vllm_xargs": {"dlm_wm_identity": identity}} if marked else {})
-            return server.client.chat.completions.create(
-                model="model", messages=essay(identity), temperature=0, max_tokens=tokens, extra_body=extra
-            )
+            sampling = {"temperature": options.temperature, "seed": identity, "max_tokens": tokens}
+            messages = background(options.model, options.context) + essay(identity)
+            return server.client.chat.completions.create(model="model", messages=messages, extra_body=extra, **sampling)
 
         parent = psutil.Process(server.process.pid)
         self._processes = [parent, *parent.children(recursive=True)]
@@ -74,8 +87,10 @@ class Batch:
         return sum(sum(each.cpu_times()[:2]) for each in self._processes)
 
 
-def race(servers: dict[bool, Any], wm: Watermark, identities: range, tokens: int) -> dict[bool, dict[str, float]]:
-    batches = {marked: Batch(server, marked, identities, tokens) for marked, server in servers.items()}
+def race(
+    servers: dict[bool, Any], wm: Watermark, identities: range, options: argparse.Namespace, tokens: int
+) -> dict[bool, dict[str, float]]:
+    batches = {marked: Batch(server, marked, identities, options, tokens) for marked, server in servers.items()}
     try:
         while unfinished := [batch for batch in batches.values() if not batch.done]:
             for batch in unfinished:
@@ -92,7 +107,18 @@ def main() -> None:
     parser.add_argument("--requests", type=int, default=16, help="at a time, each with its own identity")
     parser.add_argument("--tokens", type=int, default=200, help="in each answer")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--context", type=int, default=0, help="tokens of prose ahead of each question")
+    parser.add_argument("--temperature", type=float, default=0.0)
+    parser.add_argument("--drafts", type=int, default=0, help="for each step, from the n-gram drafter")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="cuda needs vLLM's own build")
     options = parser.parse_args()
+
+    flags = ["--max-model-len", str(options.context + options.tokens + 256)]
+    if options.device == "cuda":  # the two servers share one GPU
+        flags += ["--dtype", "auto", "--no-enforce-eager", "--gpu-memory-utilization", "0.4"]
+    if options.drafts:
+        drafter = {"method": "ngram", "num_speculative_tokens": options.drafts, "prompt_lookup_min": 2}
+        flags += ["--speculative-config", json.dumps(drafter | {"prompt_lookup_max": 4})]
 
     # The scheduler and the model then share a process, as on one GPU. Apart, one spins while it waits for the other.
     os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
@@ -103,16 +129,25 @@ def main() -> None:
         wm.save(folder / "key.json")
         settings = {False: {}, True: {"KEY": folder / "key.json", "IDENTITY": 1, "ALLOW": "identity"}}
         servers = {
-            marked: stack.enter_context(serving(options.model, folder / f"{marked}.log", given))
+            marked: stack.enter_context(serving(options.model, folder / f"{marked}.log", given, *flags))
             for marked, given in settings.items()
         }
-        race(servers, wm, range(options.requests), 12)  # warms up
+        race(servers, wm, range(2), options, 12)  # warms up
         for index in range(1, options.rounds + 1):
             identities = range(index * options.requests, (index + 1) * options.requests)
-            rounds.append(race(servers, wm, identities, options.tokens))
+            rounds.append(race(servers, wm, identities, options, options.tokens))
             for marked, row in rounds[-1].items():
                 print(json.dumps({"marked": marked} | row), flush=True)
+        counts = {marked: metrics_of(server) for marked, server in servers.items()}
 
+    print("The marked server's counts, with 2 short answers from the warm-up:")
+    print(*(f"  {name} {value:g}" for name, value in counts[True].items() if "dlm_wm_answers" in name), sep="\n")
+    if options.drafts:
+        plain, marked = (
+            each["vllm:spec_decode_num_accepted_tokens_total"] / each["vllm:spec_decode_num_draft_tokens_total"]
+            for each in counts.values()
+        )
+        print(f"Drafts accepted: {plain:.1%} without the mark, {marked:.1%} with it.")
     for clock, unit in (("seconds", "second"), ("processor_seconds", "processor-second")):
         plain, marked = (
             sum(rows[arm]["tokens"] for rows in rounds) / sum(rows[arm][clock] for rows in rounds) for arm in settings

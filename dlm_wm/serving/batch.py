@@ -1,134 +1,189 @@
-"""The batch marker: one step's logits for many requests, each with its own identity. It knows no engine."""
+"""The batch marker: it keeps each running request in a slot of the device's state. It knows no engine."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from dlm_wm.embed.bias import Embedder
-from dlm_wm.embed.tables import PADDING, UNDECIDED, values_for
+from dlm_wm.embed.canvas import PADDING
+from dlm_wm.embed.marker import Marker
+from dlm_wm.embed.tokens import to_device
 from dlm_wm.errors import WatermarkError
+from dlm_wm.serving.reports import Reporter
 from dlm_wm.serving.settings import Settings
 
-# Positions that go to the embedder at once. Every text is padded to the longest, and an engine spares little memory.
-_POSITIONS = 1 << 20
+# A step's temporary tensors are about one float32 copy of its logits. More logits than this are marked in parts.
+_LOGIT_BYTES = 512 << 20
+_BYTES_A_ROW = 64 << 10  # the other temporary tensors, whose size does not depend on the vocabulary
+_REPLAYED = 256  # tokens at a time, when a preempted request's state is rebuilt
 logger = logging.getLogger("dlm_wm")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Request:
-    """All of it follows from what the client sent, so a request that is preempted comes back the same."""
+    """What is fixed when a request arrives. With its output so far, that is enough to rebuild its state."""
 
+    id: str
+    identity: int | None  # None if it opted out
     prompt: np.ndarray
-    values: np.ndarray  # (fragments,): the salted identity
-    temperature: float
+    temperature: float = 0.0
+    seed: int | None = None
+    slot: int | None = None  # None while it is not running
 
 
-Requests = Sequence[Request | None]  # None stays unmarked
+@dataclass(frozen=True)
+class Capacity:
+    """The most that an engine will ask for at once."""
 
-
-class Texts(NamedTuple):
-    """Each request's prompt and output so far, wherever the engine keeps them."""
-
-    lengths: torch.Tensor  # (requests,)
-    bounds: np.ndarray  # (requests,): no less than the lengths, and known on the host
-    read: Callable[[np.ndarray, int], torch.Tensor]  # the first n ids of these requests, with anything past their ends
-
-    @classmethod
-    def on_host(
-        cls, requests: Requests, outputs: Sequence[Sequence[int]], lengths: np.ndarray, device: torch.device
-    ) -> "Texts":
-        def read(members: np.ndarray, longest: int) -> torch.Tensor:
-            ids = np.zeros((len(members), longest), np.int32)
-            for row, member in zip(ids, members.tolist(), strict=True):
-                if request := requests[member]:
-                    text = np.concatenate([request.prompt, outputs[member]])[:longest]
-                    row[: len(text)] = text
-            return to_device(ids, device)
-
-        return cls(to_device(lengths, device), lengths, read)
+    requests: int
+    positions: int  # rows of logits for each request: 1, 1 + its drafts, or a block's width
+    vocabulary: int
+    device: torch.device
 
 
 class BatchMarker:
-    """Marks the logits of a batch of requests."""
+    """Marks a batch's logits, each request's with its own identity. No method waits for the device."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._embedder = Embedder(settings.fingerprint, settings.config)
+    def __init__(
+        self, settings: Settings, capacity: Capacity, reporter: Reporter | None = None, *, causal: bool = True
+    ) -> None:
+        """Of the ranks that write the same answers, only one has a reporter."""
+        self.device, self.reporter, self._settings = capacity.device, reporter, settings
+        self.marker = Marker(
+            settings.fingerprint, settings.config, capacity.requests, self.device, causal, read_back=False
+        )
+        self._advance, self._mark_next, self._mark_block = (
+            torch.compile(step, fullgraph=True, dynamic=True) if settings.compile else step
+            for step in (self.marker.advance, self.marker.mark_next, self.marker.mark_block)
+        )
+        self.marked = np.zeros(capacity.requests, bool)  # by slot
+        self.steps = 0
+        self._owners: OrderedDict[int, Request | None] = OrderedDict.fromkeys(range(capacity.requests))  # idlest first
+        self._last_slots: tuple[list[int | None], torch.Tensor] | None = None
 
-    def admit(self, extra: object, prompt: Sequence[int], temperature: float = 0.0) -> Request | None:
+        requests_at_once = max(1, _LOGIT_BYTES // (4 * capacity.vocabulary * capacity.positions))
+        self._rows = min(requests_at_once, capacity.requests) * capacity.positions
+        self.step_bytes = self._rows * (4 * capacity.vocabulary + _BYTES_A_ROW)
+        # An engine gives its cache the memory that is free after a trial step, in which nothing is marked. This
+        # holds the mark's share until the first real step.
+        self._reserved: torch.Tensor | None = torch.empty(self.step_bytes, dtype=torch.uint8, device=self.device)
+
+    def memory_summary(self) -> str:
+        return (
+            f"dlm-wm takes {self.marker.nbytes / 2**20:.0f} MiB on {self.device} for the state of {len(self.marked)} "
+            f"requests, and keeps {self.step_bytes / 2**20:.0f} MiB free for its step."
+        )
+
+    def admit(
+        self, request_id: str, extra: object, prompt: Sequence[int], temperature: float = 0.0, seed: int | None = None
+    ) -> Request:
         """`extra` holds the request's extra fields. An error here would stop the engine, so none is raised."""
         try:
             identity = self._settings.identity_for(extra)
         except WatermarkError as error:
             logger.warning("dlm-wm: a request that should have been refused gets the default identity. %s", error)
             identity = self._settings.identity_for(None)
-        if identity is None:
-            return None
-        ids = np.array(prompt, np.int64)
-        return Request(ids, values_for(self._embedder.fingerprint, identity, ids), temperature)
+        return Request(request_id, identity, np.array(prompt, np.int64), temperature, seed)
 
-    def mark(
+    def place(self, request: Request, output: Sequence[int], slot: int | None = None) -> None:
+        """Build a request's state from its text, in the given slot or in the one that has been idle longest."""
+        self.release(request)
+        slot = next(iter(self._owners)) if slot is None else slot
+        if former := self._owners[slot]:
+            former.slot = None
+        self._owners[slot], request.slot, self.marked[slot] = request, slot, request.identity is not None
+        self._owners.move_to_end(slot)
+        if request.identity is None:
+            self.marker.clear(slot)
+            return
+        # No horizon: a client could otherwise ask for a few tokens at a time, and have none of them marked.
+        self.marker.start(slot, request.identity, request.prompt, request.temperature, request.seed)
+        self.extend(request, output)
+
+    def extend(self, request: Request, tokens: Sequence[int]) -> None:
+        """Add committed tokens that the host has to the state of a request that has a slot."""
+        for start in range(0, len(tokens), _REPLAYED):
+            row = to_device(np.array([[request.slot, *tokens[start : start + _REPLAYED]]], np.int64), self.device)
+            self.marker.advance(row[:, 0], row[:, 1:])
+
+    def slots_of(self, requests: Sequence[Request], output_of: Callable[[Request], Sequence[int]]) -> torch.Tensor:
+        """(requests,), for an engine that has no slots of its own. A request that lacks one is placed."""
+        if len(requests) > len(self.marked):
+            raise WatermarkError(f"The engine runs {len(requests)} requests, over its limit of {len(self.marked)}.")
+        for request in requests:
+            if request.slot is not None:
+                self._owners.move_to_end(request.slot)
+        for request in requests:
+            if request.slot is None:
+                self.place(request, output_of(request))
+        slots = [request.slot for request in requests]
+        if self._last_slots is None or self._last_slots[0] != slots:
+            self._last_slots = slots, to_device(np.array(slots, np.int64), self.device)
+        return self._last_slots[1]
+
+    def release(self, request: Request) -> None:
+        """Free the slot of a request that has stopped running."""
+        if request.slot is not None:
+            self._owners[request.slot], self.marked[request.slot] = None, False
+            self._owners.move_to_end(request.slot, last=False)
+            request.slot = None
+
+    def finish(self, requests: Sequence[Request]) -> None:
+        """Report these requests' answers, and free their slots."""
+        if self.reporter:
+            known = [each for each in requests if each.identity is not None and each.slot is not None]
+            if known:
+                slots = to_device(np.array([each.slot for each in known]), self.device)
+                totals = torch.stack([self.marker.evidence_of(slots), self.marker.length[slots].float()], dim=1)
+                self.reporter.submit([each.id for each in known], totals, self.marker.needed)
+            for request in set(requests).difference(known):
+                self.reporter.count("opted_out" if request.identity is None else "unchecked")
+        for request in requests:
+            self.release(request)
+
+    def advance(self, slots: torch.Tensor, tokens: torch.Tensor) -> None:
+        """Add a step's committed tokens (n, w), filled up with PADDING, to the state in slots (n,)."""
+        self._advance(slots.long(), tokens.long())
+
+    def mark_next(self, logits: torch.Tensor, slots: torch.Tensor, drafts: torch.Tensor | None = None) -> None:
+        """Mark logits (n, vocabulary) in place, after the temperature and every truncation.
+
+        slots: (n,). drafts: (n, d), the uncommitted tokens before each row, from `drafts_before`.
+        """
+        self._reserved, self.steps, slots = None, self.steps + 1, slots.long()
+        for part in self._parts(logits):
+            self._mark_next(logits[part], slots[part], None if drafts is None else drafts[part], scaled=True)
+
+    def mark_block(
         self,
         logits: torch.Tensor,
-        requests: Requests,
-        texts: Texts,
-        block: torch.Tensor | None = None,
-        places: torch.Tensor | None = None,
+        slots: torch.Tensor,
+        block: torch.Tensor,
+        places: torch.Tensor,
         *,
         greedy: bool = False,
         threshold: float | None = None,
     ) -> None:
-        """Bias `logits` (n, vocabulary) in place. Nothing is copied to the host.
+        """Bias logits (rows, vocabulary) in place, before the temperature.
 
-        block (requests, width): what follows each text, as tokens, UNDECIDED or PADDING. By default, the next token.
-        places (n,): for each row of logits, its index in the flattened block, or -1 to leave the row alone. By
-            default, every position in order.
+        block: (n, w), what follows the committed text in slots (n,), as tokens, UNDECIDED or PADDING.
+        places: (rows,), each row's index in the flattened block, or -1 to leave the row alone.
         greedy: the loop emits the argmax, whatever the requests' temperatures.
+        threshold: the least confidence at which the loop commits a token out of turn, if it does.
         """
-        device = logits.device
-        block = torch.full((len(requests), 1), UNDECIDED, device=device) if block is None else block
-        width = block.shape[1]
-        for members in _groups(np.flatnonzero([bool(each) for each in requests]), texts.bounds + width):
-            group = [request for member in members.tolist() if (request := requests[member])]
-            chosen, history = to_device(members, device), texts.read(members, int(texts.bounds[members].max()))
-            starts = texts.lengths[chosen].long().clamp(0, history.shape[1])
-            canvas = _joined(history, starts, block[chosen])
-            prompts = to_device(np.array([len(each.prompt) for each in group]), device)
-            written = (torch.arange(canvas.shape[1], device=device) >= prompts[:, None]) & (canvas != PADDING)
+        self._reserved, self.steps = None, self.steps + 1
+        for part in self._parts(logits):
+            self._mark_block(logits[part], slots.long(), block.long(), places[part], threshold=threshold, greedy=greedy)
 
-            if places is None:
-                index = own = to_device((members[:, None] * width + np.arange(width)).ravel(), device)
-            else:  # only the device knows which rows are this group's, so the others are pointed at padding
-                index, own = torch.arange(len(places), device=device), places
-            row_of = np.full(len(requests) + 1, -1)  # the last is for the places of -1
-            row_of[members] = range(len(members))
-            rows = to_device(row_of, device)[own // width]
-            columns = torch.where(rows < 0, canvas.shape[1] - 1, starts[rows] + own % width)
-
-            values = to_device(np.stack([each.values for each in group]), device)
-            heat = 0.0 if greedy else to_device(np.array([each.temperature for each in group], np.float32), device)
-            self._embedder(logits, canvas, written, values, rows.clamp(min=0), columns, index, heat, threshold)
+    def _parts(self, logits: torch.Tensor) -> list[slice]:
+        return [slice(start, start + self._rows) for start in range(0, len(logits), self._rows)]
 
 
-def to_device(array: np.ndarray, device: torch.device) -> torch.Tensor:
-    return torch.from_numpy(array).to(device, non_blocking=True)
-
-
-def _groups(members: np.ndarray, lengths: np.ndarray) -> Iterator[np.ndarray]:
-    """The longest first, so that one long text does not make every row long."""
-    members = members[np.argsort(-lengths[members], kind="stable")]
-    while len(members):
-        group, members = np.split(members, [max(1, _POSITIONS // lengths[members[0]])])
-        yield group
-
-
-def _joined(history: torch.Tensor, starts: torch.Tensor, block: torch.Tensor) -> torch.Tensor:
-    """Each row's history up to its start, and then its block. The last column is padding in every row."""
-    canvas = torch.nn.functional.pad(history.long(), (0, block.shape[1] + 1))
-    positions = torch.arange(canvas.shape[1], device=canvas.device)
-    canvas = canvas.masked_fill(positions >= starts[:, None], PADDING)
-    return canvas.scatter_(1, starts[:, None] + positions[: block.shape[1]], block.long())
+def drafts_before(tokens: torch.Tensor, first: torch.Tensor, count: torch.Tensor, width: int) -> torch.Tensor:
+    """(n, width): for each of n rows, `count` (n,) of the flat `tokens` from index `first` (n,) on, then PADDING."""
+    columns = torch.arange(width, device=tokens.device)
+    taken = tokens[(first[:, None] + columns).clamp_max(len(tokens) - 1)]
+    return torch.where(columns < count[:, None], taken.long(), PADDING)

@@ -19,12 +19,13 @@ from dlm_wm.scheme.key import Key
 
 PREFIX = "DLM_WM_"
 _NUMBERS = ("STRENGTH", "PACE", "FLOOR")
-NAMES = ("KEY", "TOKENIZER", "IDENTITY", "USER", "ALLOW", "PROTECT", "REPORT", *_NUMBERS)
+_PROTECTION = ("PROTECT", "PROTECT_WORDS", "THINKING")
+NAMES = ("KEY", "TOKENIZER", "IDENTITY", "USER", "ALLOW", "REPORT", "COMPILE", *_NUMBERS, *_PROTECTION)
 _PERMISSIONS = ("identity", "opt-out")
 _FIELDS = _IDENTITY, _USER, _MARK = "dlm_wm_identity", "dlm_wm_user", "dlm_wm_mark"
 _SWITCH = {"1": True, "true": True, "0": False, "false": False}
 _LONGEST_VALUE = 1000  # characters or bits; an error quotes the value that it refuses
-_REPORTED = 200  # tokens; the EU's Code of Practice asks for a mark on texts longer than this
+DEFAULT_REPORT = 200  # tokens; the EU's Code of Practice asks for a mark on texts longer than this
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class Settings:
     config: EmbedConfig
     identity: int  # of a request that names none
     allowed: frozenset[str]
-    report: int  # the length from which an answer is checked, or 0 for no checks
+    report: int  # the length from which an answer with too little evidence is logged, or 0 to log none
+    compile: bool  # whether the step goes through torch.compile
 
     @classmethod
     def read(cls, environ: Mapping[str, str]) -> "Settings":
@@ -50,13 +52,23 @@ class Settings:
         allowed = frozenset(given.get("ALLOW", "").replace(",", " ").split())
         if unknown := allowed.difference(_PERMISSIONS):
             raise WatermarkError(f"{PREFIX}ALLOW takes {' and '.join(_PERMISSIONS)}, not {min(unknown)!r}.")
-        report = _number("REPORT", given["REPORT"], int) if "REPORT" in given else _REPORTED
+        report = _number("REPORT", given["REPORT"], int) if "REPORT" in given else DEFAULT_REPORT
         check_integer(f"{PREFIX}REPORT", report, 0)
         options: dict[str, Any] = {
             name.lower(): _number(name, given[name], float) for name in _NUMBERS if name in given
         }
         if "PROTECT" in given:
             options["protect"] = _switch(f"{PREFIX}PROTECT", given["PROTECT"])
+        if "PROTECT_WORDS" in given:
+            options["protect_words"] = _comma_separated(given["PROTECT_WORDS"])
+        if "THINKING" in given:
+            options["thinking"] = _comma_separated(given["THINKING"])
+            if len(options["thinking"]) != 2:
+                raise WatermarkError(
+                    f"{PREFIX}THINKING takes the opening and the closing marker with a comma between them, such as "
+                    f"<think>,</think>, not {given['THINKING']!r}."
+                )
+        compiled = _switch(f"{PREFIX}COMPILE", given.get("COMPILE", False))
         key = Key.load(given["KEY"])
         fingerprint = Fingerprint(key, vocabulary_for(key, given.get("TOKENIZER") or key.tokenizer))
         identity = _parse_identity(key, {PREFIX + name: given.get(name) for name in ("IDENTITY", "USER")})
@@ -64,7 +76,7 @@ class Settings:
             raise WatermarkError(
                 f"Set {PREFIX}IDENTITY to a number, or {PREFIX}USER to a name: it marks the requests that name none."
             )
-        return cls(fingerprint, EmbedConfig.of(None, options), identity or 0, allowed, report)
+        return cls(fingerprint, EmbedConfig.of(None, options), identity or 0, allowed, report, compiled)
 
     def identity_for(self, extra: object) -> int | None:
         """The identity of a request with these extra fields, or None if it is to stay unmarked."""
@@ -93,6 +105,13 @@ class Settings:
                 f"This server does not let a request {action}. Its operator can add {permission} to {PREFIX}ALLOW."
             )
 
+    def no_logprobs(self) -> WatermarkError:
+        """The error for a marked request that asks for log-probabilities which would show the key's choices."""
+        other_way = f", or set {_MARK} to false" if "opt-out" in self.allowed else ""
+        return WatermarkError(
+            f"This server gives no log-probabilities with a marked answer. Leave out logprobs{other_way}."
+        )
+
     def check_tokenizer(self, tokenizer: Any) -> None:
         self.fingerprint.vocabulary.check_same(tokenizer)
 
@@ -114,15 +133,6 @@ def current() -> Settings:
     return Settings.read(os.environ)
 
 
-def check_version(engine: str, version: str, first: tuple[int, ...], last: tuple[int, ...]) -> None:
-    """The plugins lean on the engines' internals, and a change there could leave text unmarked without an error."""
-    if not first <= tuple(int(part) for part in re.findall(r"\d+", version)[: len(first)]) <= last:
-        known = " to ".join(dict.fromkeys(".".join(map(str, each)) for each in (first, last)))
-        raise WatermarkError(
-            f"dlm-wm cannot mark inside {engine} {version}. Install {engine} {known}, or a newer dlm-wm."
-        )
-
-
 def _parse_identity(key: Key, fields: dict[str, Any]) -> int | None:
     """The identity from a field for a number and a field for a user's name, in that order."""
     (by_number, number), (by_name, name) = fields.items()
@@ -135,6 +145,10 @@ def _parse_identity(key: Key, fields: dict[str, Any]) -> int | None:
     except WatermarkError as error:
         cause = str(error).replace("--user or Watermark.identity_of", by_name)
         raise WatermarkError(f"{by_number if name is None else by_name}: {cause}") from None
+
+
+def _comma_separated(value: str) -> tuple[str, ...]:
+    return tuple(part.strip() for part in value.split(",") if part.strip())
 
 
 def _switch(name: str, value: object) -> bool:

@@ -36,14 +36,14 @@ def _folder():
 
 
 @cache
-def small_key(bits=32):
+def small_key(bits=32, key_format=3):
     """For a vocabulary of made-up words, whose narrow logits keep these tests quick."""
     words = ["".join(letters) for letters in itertools.product("bdfgklmnprst", "aeiou", "bdfgklmnprst", "aeiou")]
     tokenizer = Tokenizer(models.WordLevel(dict(zip(_SPECIAL + words, range(WIDTH), strict=False)), "<unk>"))
     tokenizer.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
     tokenizer.add_special_tokens(_SPECIAL)
     tokenizer.save(f"{_folder().name}/tokenizer.json")
-    return Watermark.create(_folder().name, bits, colors=8, secret=throwaway_secret(0))
+    return Watermark.create(_folder().name, bits, colors=8, key_format=key_format, secret=throwaway_secret(0))
 
 
 @cache
@@ -58,8 +58,11 @@ def _tables():
 
 def logits_at(jobs, positions):
     """A few dozen plausible words, whatever the canvas holds. So a loop that edits would undo every marked token."""
-    tokens, scores = (table[torch.as_tensor(jobs).long(), torch.as_tensor(positions).long()] for table in _tables())
-    return torch.full((len(tokens), WIDTH), -30.0).scatter_(1, tokens, scores)
+    tokens, scores = (
+        table[torch.as_tensor(jobs, device="cpu").long(), torch.as_tensor(positions, device="cpu").long()]
+        for table in _tables()
+    )
+    return torch.full((len(tokens), WIDTH), -30.0, device="cpu").scatter_(1, tokens, scores)
 
 
 def prompt_of(job):
@@ -70,6 +73,12 @@ def regrets(job, output):
     positions = len(prompt_of(job)) + np.arange(len(output))
     logits = logits_at([job] * len(output), positions)
     return logits.amax(1) - logits[range(len(output)), output]
+
+
+def ranks(job, output):
+    """Each token's place among the model's choices, from 0."""
+    logits = logits_at([job] * len(output), len(prompt_of(job)) + np.arange(len(output)))
+    return (logits > logits[range(len(output)), output][:, None]).sum(1).tolist()
 
 
 def check_identities(outputs):
@@ -84,7 +93,7 @@ def check_identities(outputs):
 def check_floor(outputs):
     """The answers to EXTRAS at a strength that would lift any token: they reach the floor, and do not pass it."""
     worst = max(regrets(job, output).max() for job, output in enumerate(outputs))
-    assert -math.log(0.04) < worst <= -math.log(0.02) + 1e-4
+    assert -math.log(0.04) < worst <= -math.log(0.02) + 1e-4, worst
 
 
 def do_without(*packages):

@@ -20,7 +20,9 @@ def configure(key_path, monkeypatch):
     def run(**given):
         for name in [name for name in os.environ if name.startswith(settings.PREFIX)]:
             monkeypatch.delenv(name)
-        for name, value in ({"key": key_path, "identity": 7, "allow": "identity,opt-out"} | given).items():
+        usual = {"key": key_path, "identity": 7, "allow": "identity,opt-out"}
+        usual |= {} if "strength" in given else {"pace": 1.3}  # so that short answers are named
+        for name, value in (usual | given).items():
             if value is not None:
                 monkeypatch.setenv(settings.PREFIX + name.upper(), str(value))
         settings.current.cache_clear()

@@ -4,7 +4,6 @@ import sys
 import pytest
 
 from dlm_wm import WatermarkError
-from dlm_wm.serving.settings import check_version
 from tests.serving.common import small_key
 
 
@@ -59,6 +58,8 @@ def test_a_bad_field_is_named(configure, extra):
         ({"floor": "low"}, "DLM_WM_FLOOR must be a number"),
         ({"floor": 2}, "floor must be"),
         ({"protect": "maybe"}, "true or false"),
+        ({"thinking": "<think>"}, "DLM_WM_THINKING takes the opening and the closing"),
+        ({"compile": "max"}, "DLM_WM_COMPILE must be true or false"),
         ({"report": -1}, "DLM_WM_REPORT"),
     ],
 )
@@ -78,12 +79,9 @@ def test_the_key_is_never_shown(configure):
     assert not any(secret[:16] in text or repr(wm.key.secret) in text for text in shown)
 
 
-def test_only_known_versions_pass():
-    for version in ("0.32.0+cpu", "0.35.2rc1"):
-        check_version("vLLM", version, (0, 32), (0, 35))
-    for version in ("0.31.9", "0.36.0", "1.33", "dev"):
-        with pytest.raises(WatermarkError, match=r"Install vLLM 0\.32 to 0\.35"):
-            check_version("vLLM", version, (0, 32), (0, 35))
+def test_the_operators_words_and_thinking_markers_reach_the_mark(configure):
+    config = configure(protect_words="Acme, kaki ,", thinking="[THINK],[/THINK]").config
+    assert (config.protect_words, config.thinking) == (("Acme", "kaki"), ("[THINK]", "[/THINK]"))
 
 
 def test_unconfigured_the_entry_points_import_nothing_heavy():

@@ -4,31 +4,37 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from sglang.srt.arg_groups.overrides import resolving_view
 from sglang.srt.arg_groups.resolution_hooks import register_resolution_hook
 from sglang.srt.dllm.algorithm import algo_name_to_cls
+from sglang.srt.dllm.algorithm.base import DllmAlgorithm
 from sglang.srt.plugins.hook_registry import HookRegistry, HookType
-from sglang.srt.utils.hf_transformers_utils import get_tokenizer
+from sglang.srt.runtime_context import get_parallel
 
 from dlm_wm.errors import WatermarkError
 from dlm_wm.serving import settings
-from dlm_wm.serving.audit import Audit
+from dlm_wm.serving.compatibility import require_function
+from dlm_wm.serving.reports import Reporter
 from dlm_wm.serving.sglang.algorithms import MIXINS, PREFIX, marked
+
+try:
+    from sglang.srt.hf_transformers.tokenizer import get_tokenizer
+except ImportError:  # before 1.0
+    from sglang.srt.utils.hf_transformers_utils import get_tokenizer
 
 logger = logging.getLogger("dlm_wm")
 
 
 def install() -> None:
-    audit = Audit(settings.current(), logger)
-
-    def finished(_: None, scheduler: Any, req: Any) -> None:
-        if req.finished():
-            audit.submit(req.rid, req.sampling_params.custom_params, req.origin_input_ids, req.output_ids_through_stop)
-
+    require_function(DllmAlgorithm, "step", "forward_batch", "full_logits", "states")
+    require_function(DllmAlgorithm, "run", "model_runner", "forward_batch", "algo_states")
+    require_function(DllmAlgorithm, "validate_request", "req")
     hooks: list[tuple[str, Callable[..., Any], Any]] = [
         ("dllm.config.DllmConfig.from_server_args", _config, HookType.AROUND),
+        ("managers.tp_worker.TpModelWorker._init_dllm_algorithm", _allocate, HookType.AFTER),
         ("managers.tp_worker.TpModelWorker._forward_batch_generation_dllm", _run, HookType.AROUND),
-        ("dllm.mixin.scheduler.SchedulerDllmMixin._finish_dllm_request_if_needed", finished, HookType.AFTER),
+        ("dllm.mixin.scheduler.SchedulerDllmMixin._finish_dllm_request_if_needed", _finish, HookType.AFTER),
     ]
     for target, hook, kind in hooks:
         HookRegistry.register(f"sglang.srt.{target}", hook, kind)
@@ -41,7 +47,7 @@ def install() -> None:
 
 
 def _check_arguments(server_args: Any, previous: Callable[[Any], None]) -> None:
-    arguments, names = resolving_view(server_args), [PREFIX + name for name in MIXINS]
+    arguments, names = resolving_view(server_args), [PREFIX + name for name in MIXINS if name in algo_name_to_cls]
     if arguments.dllm_algorithm not in names:
         raise WatermarkError(
             f"dlm-wm is configured, but in SGLang it marks only diffusion models. Set --dllm-algorithm to one of "
@@ -81,3 +87,21 @@ def _run(original: Callable[..., Any], worker: Any, forward_batch: Any, batch: A
     """The worker sees the requests, and does not pass them on."""
     with worker.dllm_algorithm.serving(None if batch is None else batch.reqs):
         return original(worker, forward_batch, batch)
+
+
+def _allocate(_: None, worker: Any) -> None:
+    algorithm = worker.dllm_algorithm
+    if not hasattr(algorithm, "allocate"):
+        raise WatermarkError(f"dlm-wm cannot mark under {type(algorithm).__name__}. Set another --dllm-algorithm.")
+    if hasattr(algorithm, "validate_worker_device"):  # SGLang calls it only under the algorithm's own name
+        algorithm.validate_worker_device(worker.server_args, worker.gpu_id)
+    kind = worker.model_runner.device
+    device = torch.device(kind) if kind == "cpu" else torch.device(kind, worker.gpu_id)
+    reporter = Reporter(settings.current(), logger) if get_parallel().attn_tp_rank == 0 else None
+    algorithm.allocate(worker.model_config.vocab_size, device, reporter)
+    logger.info(algorithm.batch.memory_summary())
+
+
+def _finish(_: None, scheduler: Any, req: Any, *args: Any, **kwargs: Any) -> None:
+    if req.finished():
+        scheduler.tp_worker.dllm_algorithm.finish(req)

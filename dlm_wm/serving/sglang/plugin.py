@@ -1,9 +1,10 @@
 """SGLang's entry point. SGLang loads it on every start, so it imports nothing more until dlm-wm is configured."""
 
-from dlm_wm.errors import first_line
+from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.serving import settings
+from dlm_wm.serving.compatibility import check_version
 
-VERSIONS = (0, 5, 23), (0, 5, 23)
+VERSIONS = (0, 5, 23), (1, 0, 1)
 
 
 def register() -> None:
@@ -13,10 +14,11 @@ def register() -> None:
     try:
         import sglang
 
-        settings.check_version("SGLang", sglang.__version__, *VERSIONS)
+        check_version("SGLang", sglang.__version__, *VERSIONS)
         settings.current()
-        from dlm_wm.serving.sglang import hooks as sglang_hooks
+        from dlm_wm.serving.sglang import hooks
 
-        sglang_hooks.install()
+        hooks.install()
     except Exception as error:  # SGLang would log an Exception, and serve without us
-        raise SystemExit(f"dlm-wm stops the server: {first_line(error)}.") from error
+        cause = error if isinstance(error, WatermarkError) else f"{first_line(error)}."
+        raise SystemExit(f"dlm-wm stops the server: {cause}") from error

@@ -1,97 +1,103 @@
-"""What vLLM has no interface for: refusing to start unmarked, reaching a diffusion sampler, seeing an answer end."""
+"""Where the plugin enters vLLM: once its configuration is made, and once each worker has loaded its model."""
 
 import logging
-from collections.abc import Callable
-from functools import wraps
 from typing import Any
 
-from dlm_wm.embed.tables import tables_of
 from dlm_wm.errors import WatermarkError
-from dlm_wm.serving import settings
-from dlm_wm.serving.audit import Audit
+from dlm_wm.serving import metrics, settings
+from dlm_wm.serving.batch import BatchMarker, Capacity
+from dlm_wm.serving.compatibility import after, require
+from dlm_wm.serving.reports import Reporter
+from dlm_wm.serving.vllm import guards
 from dlm_wm.serving.vllm.diffusion import SAMPLERS
-from dlm_wm.serving.vllm.plugin import STAMP
-from dlm_wm.serving.vllm.processors import RowProcessor, SlotProcessor
+from dlm_wm.serving.vllm.first_runner import FirstRunnerHooks
+from dlm_wm.serving.vllm.requests import RequestTable
+from dlm_wm.serving.vllm.second_runner import AutoregressiveHooks, SecondRunnerHooks
+from dlm_wm.serving.vllm.stamp import add_stamp, check_stamp
 
 logger = logging.getLogger("vllm.dlm_wm")  # vLLM prints only the loggers under its own
+_marked_logprobs = False  # vLLM has requests checked by a class method, which is not told of the configuration
 
 
 def install() -> None:
     from vllm.engine.arg_utils import EngineArgs
-    from vllm.v1.core.sched.scheduler import Scheduler
+    from vllm.sampling_params import SamplingParams
+    from vllm.v1.core.sched.output import NewRequestData, SchedulerOutput
+    from vllm.v1.engine.input_processor import InputProcessor
     from vllm.v1.worker.worker_base import WorkerWrapperBase
 
-    audit = Audit(settings.current(), logger)
-
-    def started(_: None, wrapper: Any) -> None:
-        worker = wrapper.worker
-        check_config(worker.vllm_config)
-        tables_of(settings.current().fingerprint, worker.device)  # or the first request would wait for them
-        _after(worker, "load_model", lambda *_, **__: attach(getattr(worker, "model_runner", worker)))
-
-    def finished(_: Any, scheduler: Any, request: Any, *args: Any, **kwargs: Any) -> None:
-        extra = getattr(request.sampling_params, "extra_args", None)
-        audit.submit(request.request_id, extra, request.prompt_token_ids or (), request.output_token_ids)
-
-    _after(EngineArgs, "create_engine_config", lambda config, *_, **__: _accept(config))
-    _after(WorkerWrapperBase, "init_device", started)
-    _after(Scheduler, "_free_request", finished)
+    require(SchedulerOutput, "scheduled_new_reqs", "finished_req_ids", "preempted_req_ids")
+    require(NewRequestData, "req_id", "prompt_token_ids", "sampling_params", "prefill_token_ids")
+    require(SamplingParams, "extra_args", "seed", "min_p", "logprobs", "logprob_token_ids", "watermarking")
+    after(EngineArgs, "create_engine_config", lambda config, *_, **__: _accept(config))
+    after(InputProcessor, "__init__", _checks_requests, "vllm_config")
+    after(WorkerWrapperBase, "init_device", lambda _, wrapper: prepare(wrapper.worker))
 
 
-def check_config(config: Any) -> None:
-    if config.speculative_config is not None:
-        raise WatermarkError("dlm-wm cannot mark under speculative decoding. Start without --speculative-config.")
-    if config.model_config.runner_type != "generate":
-        raise WatermarkError(f"This model writes no text to mark. Start it without the {settings.PREFIX} variables.")
+def check_request(params: Any) -> None:
+    guards.check_request(settings.current(), params, _marked_logprobs)
 
 
-def attach(runner: Any) -> None:
-    """Make sure that this runner, whose model is loaded, samples from marked logits."""
+def prepare(worker: Any) -> None:
+    """Have a worker mark from when its model is loaded, and report from when its warm-up is over."""
+    config, attached = worker.vllm_config, []
+    check_stamp(config)
+    guards.check_config(settings.current(), config)
+
+    def loaded(*_: Any, **__: Any) -> None:
+        runner = getattr(worker, "model_runner", worker)
+        if not attached and getattr(runner, "is_last_pp_rank", True):  # only the last stage of a pipeline samples
+            attached.append(attach(runner, config))
+
+    def warmed_up(*_: Any, **__: Any) -> None:
+        parallel = config.parallel_config
+        replicas = parallel.tensor_parallel_size * parallel.prefill_context_parallel_size
+        last_stage = worker.rank // replicas % parallel.pipeline_parallel_size == parallel.pipeline_parallel_size - 1
+        for batch, requests in attached:
+            if batch.reporter is None and last_stage and worker.rank % replicas == 0:
+                requests.finish_all()
+                batch.reporter = Reporter(settings.current(), logger)
+
+    after(worker, "load_model", loaded)
+    after(worker, "compile_or_warm_up_model", warmed_up)
+
+
+def attach(runner: Any, config: Any) -> tuple[BatchMarker, RequestTable]:
+    """Have a runner sample from marked logits. Its model is loaded, and its cache is not yet sized."""
     sampler: Any = getattr(runner, "sampler", None)
     name = type(runner if sampler is None else sampler).__name__
-    if not getattr(runner, "is_last_pp_rank", True):  # only the last stage of a pipeline samples
-        return
+    if sampler is None or name not in (*SAMPLERS, "Sampler", "GPUWatermarkSampler"):
+        raise WatermarkError(
+            f"dlm-wm cannot mark under vLLM's {name} in {type(runner).__name__}. Serve another model or platform, or "
+            f"start without the {settings.PREFIX} variables."
+        )
+    drafts = config.speculative_config.num_speculative_tokens if config.speculative_config else 0
+    positions = sampler.canvas_length if name in SAMPLERS else 1 + drafts
+    capacity = Capacity(runner.max_num_reqs, positions, config.model_config.get_vocab_size(), runner.device)
+    batch = BatchMarker(settings.current(), capacity, causal=name not in SAMPLERS)
+    logger.info(batch.memory_summary())
     if name in SAMPLERS:
-        runner.sampler = SAMPLERS[name](settings.current(), sampler)
-        return
-    if name in ("Sampler", "GPUWatermarkSampler"):
-        for processor in getattr(sampler, "logits_processors", ()):
-            if isinstance(processor, SlotProcessor):
-                processor.follow(sampler.req_states)
-                return
-        batch: Any = getattr(runner, "input_batch", None)
-        if hasattr(batch, "logitsprocs") and any(isinstance(each, RowProcessor) for each in batch.logitsprocs.all):
-            # Otherwise asynchronous scheduling leaves placeholders in the output for a processor from an entry point.
-            batch.logitsprocs_need_output_token_ids = True
-            return
-    raise WatermarkError(
-        f"dlm-wm cannot mark under vLLM's {name} in {type(runner).__name__}. Serve another model or platform, or "
-        f"start without the {settings.PREFIX} variables."
-    )
+        runner.sampler = SAMPLERS[name](sampler, batch)
+        return batch, SecondRunnerHooks(runner, batch, truncates_first=runner.sampler.truncates_first).requests
+    kind = AutoregressiveHooks if hasattr(runner, "req_states") else FirstRunnerHooks
+    return batch, kind(runner, batch, drafts).requests
 
 
 def _accept(config: Any) -> None:
     from vllm.tokenizers import cached_get_tokenizer, cached_tokenizer_from_config
 
-    check_config(config)
     ours, model = settings.current(), config.model_config
+    guards.check_config(ours, config)
     tokenizer = cached_tokenizer_from_config(model)
     if tokenizer is None:  # --skip-tokenizer-init
         tokenizer = cached_get_tokenizer(model.tokenizer, trust_remote_code=model.trust_remote_code)
     ours.check_tokenizer(tokenizer)
-    if isinstance(config.additional_config, dict):
-        config.additional_config = config.additional_config | {STAMP: ours.summary()}
+    add_stamp(config)
+    metrics.publish()
     logger.info("dlm-wm marks this server's answers: %s", ours.summary())
 
 
-def _after(owner: Any, name: str, then: Callable[..., None]) -> None:
-    """Have `then(result, *arguments)` follow each call of a method."""
-    method = getattr(owner, name)
-
-    @wraps(method)
-    def followed(*args: Any, **kwargs: Any) -> Any:
-        result = method(*args, **kwargs)
-        then(result, *args, **kwargs)
-        return result
-
-    setattr(owner, name, followed)
+def _checks_requests(_: None, processor: Any, vllm_config: Any, *args: Any, **kwargs: Any) -> None:
+    global _marked_logprobs
+    require(processor, "validate_logits_processors_params")  # which calls the entry point's `validate_params`
+    _marked_logprobs |= guards.logprobs_show_the_mark(vllm_config.model_config)

@@ -2,8 +2,10 @@
 
 from typing import Any
 
-from dlm_wm.errors import WatermarkError
+from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.serving import settings
+from dlm_wm.serving.compatibility import check_version
+from dlm_wm.serving.vllm.stamp import check_stamp
 
 try:
     from vllm.v1.worker.gpu.sample.logits_processor import LogitsProcessor
@@ -11,7 +13,6 @@ except ImportError:  # a release that we cannot mark must still start when we ar
     LogitsProcessor = object
 
 VERSIONS = (0, 32), (0, 35)
-STAMP = "dlm_wm"  # in vLLM's additional_config, which reaches every worker
 _installed = False
 
 
@@ -22,39 +23,39 @@ def register() -> None:
         return
     import vllm
 
-    settings.check_version("vLLM", vllm.__version__, *VERSIONS)
+    check_version("vLLM", vllm.__version__, *VERSIONS)
     settings.current()
-    from dlm_wm.serving.vllm import hooks as vllm_hooks
+    from dlm_wm.serving.vllm import hooks
 
-    vllm_hooks.install()
+    try:
+        hooks.install()
+    except ImportError as error:
+        raise WatermarkError(
+            f"dlm-wm cannot mark inside this release of vLLM: {first_line(error)}. Install a release that "
+            "docs/serving.md lists, or a newer dlm-wm."
+        ) from error
     _installed = True
 
 
 class Processor(LogitsProcessor):
-    """The entry point in `vllm.logits_processors`. It gives way to the runner's own kind, or else does nothing."""
+    """The entry point in `vllm.logits_processors`. It checks each request, and each worker's settings.
 
-    def __new__(cls, vllm_config: Any, *runner: Any) -> Any:
-        _check_stamp(vllm_config)
-        if not settings.configured():
-            return super().__new__(cls)
-        from dlm_wm.serving.vllm.processors import RowProcessor, SlotProcessor
-
-        # The first model runner passes a device and a flag, and the second its table of requests.
-        return (SlotProcessor if len(runner) == 1 else RowProcessor)(_registered())
+    It changes no logits: vLLM runs a processor before top-k and top-p, and the mark has to come after them.
+    """
 
     def __init__(self, vllm_config: Any, *runner: Any) -> None:
-        pass
+        check_stamp(vllm_config)
+        if settings.configured():
+            _require_installed()
 
     @classmethod
     def validate_params(cls, sampling_params: Any) -> None:
         """vLLM answers a ValueError from here with HTTP 400."""
-        if not settings.configured():
-            return
-        ours = _registered()
-        ours.identity_for(sampling_params.extra_args)
-        # Beam search sends one such request for each step, and chooses by the unmarked log-probabilities.
-        if sampling_params.watermarking is False and sampling_params.max_tokens == 1 and not sampling_params.detokenize:
-            ours.require("opt-out", "use beam search, which cannot be marked")
+        if settings.configured():
+            _require_installed()
+            from dlm_wm.serving.vllm import hooks
+
+            hooks.check_request(sampling_params)
 
     def is_argmax_invariant(self) -> bool:
         return True
@@ -72,17 +73,6 @@ class Processor(LogitsProcessor):
         return logits
 
 
-def _registered() -> settings.Settings:
+def _require_installed() -> None:
     if not _installed:
         raise WatermarkError("dlm-wm is configured, but vLLM did not load its plugin. Add dlm_wm to VLLM_PLUGINS.")
-    return settings.current()
-
-
-def _check_stamp(vllm_config: Any) -> None:
-    extra = getattr(vllm_config, "additional_config", None)
-    stamp = extra.get(STAMP) if isinstance(extra, dict) else None
-    if stamp is not None and not (settings.configured() and stamp == settings.current().summary()):
-        raise WatermarkError(
-            f"This worker's dlm-wm settings differ from the server's ({stamp}). Set the same {settings.PREFIX} "
-            "variables on every node."
-        )

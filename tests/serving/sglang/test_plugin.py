@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import logging
 import sys
 from types import SimpleNamespace
 
@@ -10,6 +11,7 @@ import torch
 
 from dlm_wm import WatermarkError
 from dlm_wm.serving import settings
+from dlm_wm.serving.reports import Reporter
 from dlm_wm.serving.sglang import plugin as sglang_plugin
 from dlm_wm.serving.sglang.algorithms import MIXINS, marked
 from tests.serving.common import (
@@ -23,13 +25,13 @@ from tests.serving.common import (
     small_key,
 )
 from tests.serving.sglang import worker as sglang_worker
-from tests.serving.sglang.worker import BLOCK, REAL, Req, config_for, drive
+from tests.serving.sglang.worker import BLOCK, REAL, Req, build, drive
 from tests.synthetic import GPT2, ROBERTA
 
 needs_sglang = pytest.mark.skipif(not REAL, reason="needs SGLang")
-CASES = [("JointThreshold", {}), ("Gemma4Renoise", {})]
+CASES = [("JointThreshold", {}), ("Gemma4Renoise", {}), ("NemotronFastDiffuser", {})]
 if REAL:
-    CASES = [(name, {"fdfo": fdfo}) for name in MIXINS for fdfo in (True, False)]
+    CASES = [(name, {"fdfo": fdfo}) for name in MIXINS for fdfo in (True, False) if fdfo or "Nemotron" not in name]
     CASES += [("JointThreshold", {"fdfo": fdfo, "vectorized_decoding": True}) for fdfo in (True, False)]
 each_algorithm = pytest.mark.parametrize(("name", "options"), CASES, ids=str)
 
@@ -46,21 +48,27 @@ def registry(key_path):
         patch.setenv("DLM_WM_IDENTITY", "7")
         settings.current.cache_clear()
         load_plugins()  # by the entry point
-    return algo_name_to_cls
+    return _SkippingAbsent(algo_name_to_cls)
 
 
-def build(algorithm, options):
-    return algorithm(config_for(algorithm, **options))
+class _SkippingAbsent(dict):
+    def __missing__(self, name):
+        pytest.skip(f"this SGLang has no {name}")
 
 
 @each_algorithm
-def test_each_request_carries_its_own_identity(registry, configure, name, options):
-    check_identities(drive(build(marked(registry[name], configure()), options), EXTRAS))
+def test_each_request_carries_its_own_identity_and_is_counted(registry, configure, name, options):
+    ours = configure()
+    reporter = Reporter(ours, logging.getLogger("test"))
+    check_identities(drive(build(marked(registry[name], ours), options, reporter=reporter), EXTRAS))
+    reporter.join()
+    assert reporter.counts == {"marked": 3, "opted_out": 1}
 
 
 @each_algorithm
 def test_no_token_is_below_the_floor(registry, configure, name, options):
-    check_floor(drive(build(marked(registry[name], configure(strength=50)), options), EXTRAS, 40))
+    ours = configure(strength=50, protect=False)
+    check_floor(drive(build(marked(registry[name], ours), options), EXTRAS, 32))
 
 
 @each_algorithm
@@ -75,7 +83,7 @@ def test_a_pair_across_two_blocks_counts(registry, configure, name):
     ours = configure(strength=50, protect=False)
     output = drive(build(marked(registry[name], ours), {}), EXTRAS[:1])[0]
     (span,) = small_key().detect(output, identity=0xC0FFEE, spans=False).spans
-    first = BLOCK if name == "Gemma4Renoise" else BLOCK - len(prompt_of(0))
+    first = BLOCK if registry[name].requires_separate_context_encoding else BLOCK - len(prompt_of(0))
     assert len(set(range(first, LENGTH, BLOCK)) & set(span.holding[:, 0].tolist())) >= 3  # of 7
 
 
@@ -101,6 +109,9 @@ def test_a_bad_request_is_refused(registry, configure):
     assert algorithm.validate_request(Req(0, EXTRAS[0])) is None
     assert "turn the mark off" in algorithm.validate_request(Req(0, OFF[0]))
     assert "dlm_wm_identity" in algorithm.validate_request(Req(0, {"dlm_wm_identity": -1}))
+    req = Req(0, None)
+    req.return_logprob = True
+    assert "no log-probabilities" in algorithm.validate_request(req)
 
 
 def test_a_step_for_unknown_requests_is_an_error(registry, configure):
@@ -111,20 +122,21 @@ def test_a_step_for_unknown_requests_is_an_error(registry, configure):
 
 def test_a_plugin_that_cannot_load_stops_the_server(configure, monkeypatch):
     configure()
-    monkeypatch.setitem(sys.modules, "sglang", SimpleNamespace(__version__="0.6.0"))
-    with pytest.raises(SystemExit, match=r"cannot mark inside SGLang 0\.6\.0"):
+    monkeypatch.setitem(sys.modules, "sglang", SimpleNamespace(__version__="1.1.0"))
+    with pytest.raises(SystemExit, match=r"not been tested inside SGLang 1\.1\.0.*DLM_WM_UNTESTED_RELEASE=1\.1\.0"):
         sglang_plugin.register()
 
 
 @needs_sglang
 def test_every_algorithm_has_a_marked_one(registry):
-    assert set(registry) == {prefix + name for name in MIXINS for prefix in ("", "Marked")}
+    assert set(registry) == {prefix + name for name in MIXINS.keys() & registry for prefix in ("", "Marked")}
 
 
 def server_arguments(folder, architecture, algorithm, tokenizer=ROBERTA):
     from sglang.srt.server_args import ServerArgs
 
     fields = {"architectures": [architecture], "model_type": "llama", "delete_token_id": 0, "split_token_id": 1}
+    fields |= {"mask_token_id": 3, "block_size": 32} if "Nemotron" in architecture else {}
     (folder / "config.json").write_text(json.dumps(fields))
     return ServerArgs(model_path=str(folder), tokenizer_path=tokenizer, dllm_algorithm=algorithm, device="cpu")
 
@@ -134,9 +146,14 @@ def server_arguments(folder, architecture, algorithm, tokenizer=ROBERTA):
 def test_sglang_builds_an_algorithm_from_our_name(registry, tmp_path, name):
     from sglang.srt.dllm.algorithm.base import DllmAlgorithm
 
-    model = "DiffusionGemmaForBlockDiffusion" if name == "Gemma4Renoise" else "LLaDA2MoeModelLM"
+    models = {"Gemma4Renoise": "DiffusionGemmaForBlockDiffusion", "NemotronFastDiffuser": "NemotronLabsDiffusionModel"}
+    model, expected = models.get(name, "LLaDA2MoeModelLM"), registry[f"Marked{name}"]
     algorithm = DllmAlgorithm.from_server_args(server_arguments(tmp_path, model, f"Marked{name}"))
-    assert type(algorithm) is registry[f"Marked{name}"]
+    assert type(algorithm) is expected
+
+    from sglang.srt.managers.tp_worker import TpModelWorker
+
+    assert TpModelWorker._init_dllm_algorithm.__wrapped__  # after which the marker is allocated
 
 
 @needs_sglang

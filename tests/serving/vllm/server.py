@@ -34,6 +34,18 @@ def essay(index):
     return [{"role": "user", "content": f"Write a long essay about {TOPICS[index % len(TOPICS)]}."}]
 
 
+def metrics_of(server):
+    """The samples on /metrics by name. The label of one of ours follows the name, after a space."""
+    from prometheus_client.parser import text_string_to_metric_families
+
+    families = text_string_to_metric_families(server.client.get(f"{server.url}/metrics", cast_to=str))
+    return {
+        " ".join([each.name, *each.labels.values()]) if each.name.startswith("dlm_wm") else each.name: each.value
+        for family in families
+        for each in family.samples
+    }
+
+
 def folder_of(model):
     """vLLM lists a hub repository's files, which some mirrors of the hub do not allow."""
     if Path(model).is_dir():

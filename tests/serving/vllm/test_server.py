@@ -11,10 +11,12 @@ from pathlib import Path
 import pytest
 
 from tests.serving.common import ENGINE
-from tests.serving.vllm.server import SMOLLM2, essay, folder_of, launched, serving
+from tests.serving.vllm.server import SMOLLM2, essay, folder_of, launched, metrics_of, serving
 from tests.synthetic import GPT2, key
 
 pytestmark = pytest.mark.skipif(ENGINE != "server", reason="needs vLLM")
+SPECULATION = "--speculative-config", '{"method": "ngram_gpu", "num_speculative_tokens": 2, "prompt_lookup_max": 1}'
+DRAFT_MODEL = {"method": "draft_model", "model": SMOLLM2, "num_speculative_tokens": 2}
 SCHEMA = {
     "type": "object",
     "properties": {"city": {"type": "string", "maxLength": 20}, "about": {"type": "string", "maxLength": 120}},
@@ -72,13 +74,21 @@ class TestChat:
             texts = list(pool.map(answer, range(16)))
         print("\ntokens:", *(len(key(model=SMOLLM2).fingerprint.vocabulary.encode(text)) for text in texts))
         assert detect(folder, texts) == [{identity} for identity in identities]
-        metrics = server.client.get(f"{server.url}/metrics", cast_to=str)
-        assert float(re.search(r"^vllm:num_preemptions_total\S* (\S+)", metrics, re.MULTILINE)[1]) > 0
+        metrics = metrics_of(server)
+        assert metrics["vllm:num_preemptions_total"] > 0
+        assert metrics["dlm_wm_evidence_bits_count"] >= metrics["dlm_wm_answers_total marked"] >= 12
+        assert metrics["dlm_wm_answers_total unchecked"] == 0
 
     def test_each_of_several_choices_carries_the_default_identity(self, server, folder):
-        texts = ask(server, essay(0), n=2, temperature=0.8, seed=0, max_tokens=250, extra={"min_tokens": 250})
+        texts = ask(server, essay(0), n=2, temperature=0.8, seed=0, max_tokens=350, extra={"min_tokens": 350})
         assert texts[0] != texts[1]
         assert detect(folder, texts) == [{7}, {7}]
+
+    def test_a_seed_repeats_an_answer_and_a_second_try_differs(self, server):
+        options = {"temperature": 0.8, "top_p": 0.9, "max_tokens": 24}
+        first, again, *tries = (ask(server, essay(3), seed=seed, **options) for seed in (1, 1, None, None))
+        assert first == again
+        assert tries[0] != tries[1]
 
     def test_structured_output_is_valid(self, server):
         import jsonschema
@@ -109,11 +119,12 @@ class TestChat:
         fields = {"prompt": "1, 2, 3, 4, 5, 6, 7, 8, 9, 10,", "temperature": 0, "max_tokens": 200}
         answer = server.client.completions.create(model="model", **fields)
         assert answer.choices[0].text.startswith(" 11, 12, 13, 14, 15, 16,")
-        ask(server, essay(0), max_tokens=40)  # while the check runs
+        ask(server, essay(0), max_tokens=4)  # while the report is written
+        assert metrics_of(server)["dlm_wm_answers_total too_weak"] >= 1
         assert re.search(f"{answer.id}.* carries no readable mark", server.log.read_text())
 
 
-def test_the_second_runner_marks(folder, tmp_path, monkeypatch):
+def test_the_second_runner_marks_under_speculation(folder, tmp_path, monkeypatch):
     """Its kernels are interpreted, which is slow, so the model is a small one with random weights."""
     import torch
     from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
@@ -125,7 +136,7 @@ def test_the_second_runner_marks(folder, tmp_path, monkeypatch):
     AutoTokenizer.from_pretrained(folder_of(SMOLLM2)).save_pretrained(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).with_name("interpreted")), prepend=os.pathsep)
     settings = {"KEY": folder / "key.json", "IDENTITY": 7, "ALLOW": "identity,opt-out", "PROTECT": "false"}
-    with serving(str(tmp_path), tmp_path / "log", settings, "--max-num-seqs", "2") as server:
+    with serving(str(tmp_path), tmp_path / "log", settings, "--max-num-seqs", "2", *SPECULATION) as server:
 
         def answer(fields):
             body = {"vllm_xargs": fields, "ignore_eos": True, "return_token_ids": True}
@@ -134,6 +145,9 @@ def test_the_second_runner_marks(folder, tmp_path, monkeypatch):
 
         with ThreadPoolExecutor(3) as pool:
             outputs = list(pool.map(answer, [{"dlm_wm_identity": 42}, {"dlm_wm_mark": False}, None]))
+        metrics = metrics_of(server)
+    assert metrics["vllm:spec_decode_num_draft_tokens_total"] > 0
+    assert metrics["dlm_wm_answers_total marked"] >= 1
     assert "Using V2 Model Runner" in server.log.read_text()
     assert [key(model=SMOLLM2).detect(output).identities for output in outputs] == [[42], [], [7]]
 
@@ -141,11 +155,12 @@ def test_the_second_runner_marks(folder, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("model", "flags", "cause"),
     [
-        (SMOLLM2, ["--speculative-config", '{"method": "ngram", "num_speculative_tokens": 2}'], "speculative decoding"),
+        (SMOLLM2, ["--speculative-config", json.dumps(DRAFT_MODEL)], "speculative decoding by 'draft_model'"),
         (GPT2, [], "tokenizer does not match"),
     ],
 )
 def test_it_does_not_start_where_it_cannot_mark(tmp_path, model, flags, cause):
+    flags = [flag.replace(SMOLLM2, folder_of(SMOLLM2)) for flag in flags]
     key(model=model).save(tmp_path / "key.json")
     with launched(SMOLLM2, tmp_path / "log", {"KEY": tmp_path / "key.json", "IDENTITY": 7}, *flags) as server:
         assert server.process.wait(600)

@@ -138,7 +138,7 @@ class BatchMarker:
             if known:
                 slots = to_device(np.array([each.slot for each in known]), self.device)
                 totals = torch.stack([self.marker.evidence_of(slots), self.marker.length[slots].float()], dim=1)
-                self.reporter.submit([each.id for each in known], totals, self.marker.needed)
+                self.reporter.submit([each.id for each in known], totals)
             for request in set(requests).difference(known):
                 self.reporter.count("opted_out" if request.identity is None else "unchecked")
         for request in requests:

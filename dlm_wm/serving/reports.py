@@ -10,10 +10,13 @@ from functools import partial
 
 import torch
 
+from dlm_wm.detect.graded.power import evidence_needed
+from dlm_wm.detect.options import DEFAULT_FPR
 from dlm_wm.serving.metrics import Metrics, Outcome, shared_folder
 from dlm_wm.serving.settings import DEFAULT_REPORT, Settings
 
-_TO_CONFIRM = 21  # bits, beyond the salt's, at which `detect --identity` finds a suspected identity
+_TO_CONFIRM = 1 - math.log2(DEFAULT_FPR)  # bits, besides those of what a reader has to guess
+_LIKELY = 0.75  # the chance that a blind read names an answer that has just enough evidence to count as marked
 
 
 class Reporter:
@@ -21,13 +24,15 @@ class Reporter:
 
     def __init__(self, settings: Settings, logger: logging.Logger) -> None:
         self._settings, self._logger = settings, logger
+        layout, graded = settings.fingerprint.layout, settings.fingerprint.key.format.graded
+        self._needed = evidence_needed(layout, _LIKELY) if graded else _TO_CONFIRM + layout.payload
         self._metrics = Metrics(folder) if (folder := shared_folder()) else None
         self._tasks: queue.Queue[Callable[[], None]] = queue.Queue()
         self.counts: Counter[Outcome] = Counter()
         threading.Thread(target=self._work, name="dlm-wm reports", daemon=True).start()
 
-    def submit(self, request_ids: Sequence[str], totals: torch.Tensor, needed: float) -> None:
-        """totals: (requests, 2) on the device, each answer's evidence and length. needed: the bits that name one."""
+    def submit(self, request_ids: Sequence[str], totals: torch.Tensor) -> None:
+        """totals: (requests, 2) on the device, each answer's evidence and length."""
         copy = totals.to("cpu", non_blocking=True)
         copied = torch.get_device_module(totals.device).Event()
         copied.record()
@@ -35,7 +40,7 @@ class Reporter:
         def report() -> None:
             copied.synchronize()
             for request_id, (evidence, length) in zip(request_ids, copy.tolist(), strict=True):
-                self._report(request_id, max(evidence, 0), int(length), needed)
+                self._report(request_id, max(evidence, 0), int(length))
 
         self._tasks.put(report)
 
@@ -60,9 +65,9 @@ class Reporter:
         if self._metrics:
             self._metrics.count(outcome, evidence)
 
-    def _report(self, request_id: str, evidence: float, length: int, needed: float) -> None:
+    def _report(self, request_id: str, evidence: float, length: int) -> None:
         long = length >= (self._settings.report or DEFAULT_REPORT)
-        outcome: Outcome = "marked" if evidence >= needed else "too_weak" if long else "too_short"
+        outcome: Outcome = "marked" if evidence >= self._needed else "too_weak" if long else "too_short"
         self._count(outcome, evidence)
         if outcome != "too_weak" or not self._settings.report:
             return
@@ -74,7 +79,7 @@ class Reporter:
             length,
             "may be traced only if its identity is suspected" if findable else "carries no readable mark",
             evidence,
-            math.ceil(needed),
+            math.ceil(self._needed),
             self.counts["too_weak"],
             self.counts["too_weak"] + self.counts["marked"],
             self.counts["unchecked"],

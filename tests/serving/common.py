@@ -20,7 +20,7 @@ from dlm_wm.scheme.key import throwaway_secret
 ENGINE = os.environ.get("TEST_ENGINE")  # scripts/test-engines sets it; otherwise our own stand-ins take the part
 WIDTH, MASK = 2048, 3
 _SPECIAL = ["<delete>", "<split>", "<unk>", "<mask>"]
-LENGTH = 120
+LENGTH, FLOOR = 120, 0.2
 EXTRAS = (
     {"dlm_wm_identity": "0xC0FFEE"},
     {"dlm_wm_mark": False},
@@ -91,9 +91,9 @@ def check_identities(outputs):
 
 
 def check_floor(outputs):
-    """The answers to EXTRAS at a strength that would lift any token: they reach the floor, and do not pass it."""
+    """The answers to EXTRAS at a strength that would lift any token: they reach FLOOR, and do not pass it."""
     worst = max(regrets(job, output).max() for job, output in enumerate(outputs))
-    assert -math.log(0.04) < worst <= -math.log(0.02) + 1e-4, worst
+    assert -math.log(1.25 * FLOOR) < worst <= -math.log(FLOOR) + 1e-4, worst
 
 
 def do_without(*packages):

@@ -1,9 +1,9 @@
 import pytest
 import torch
-from dlm_wm.embed.canvas import UNDECIDED
 
 from benchmarks.engine_step import Usage
 from dlm_wm import WatermarkError
+from dlm_wm.embed.canvas import UNDECIDED
 from dlm_wm.serving.batch import BatchMarker, Capacity, drafts_before
 from tests.serving.common import EXTRAS, WIDTH, logits_at, prompt_of
 

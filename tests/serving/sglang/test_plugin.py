@@ -16,6 +16,7 @@ from dlm_wm.serving.sglang import plugin as sglang_plugin
 from dlm_wm.serving.sglang.algorithms import MIXINS, marked
 from tests.serving.common import (
     EXTRAS,
+    FLOOR,
     LENGTH,
     OFF,
     check_floor,
@@ -67,8 +68,8 @@ def test_each_request_carries_its_own_identity_and_is_counted(registry, configur
 
 @each_algorithm
 def test_no_token_is_below_the_floor(registry, configure, name, options):
-    ours = configure(strength=50, protect=False)
-    check_floor(drive(build(marked(registry[name], ours), options), EXTRAS, 32))
+    ours = configure(strength=50, floor=FLOOR, protect=False)
+    check_floor(drive(build(marked(registry[name], ours), options), EXTRAS, 16))
 
 
 @each_algorithm

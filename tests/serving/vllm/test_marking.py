@@ -9,7 +9,7 @@ import torch
 
 from dlm_wm.serving import batch
 from dlm_wm.serving.reports import Reporter
-from tests.serving.common import EXTRAS, LENGTH, OFF, check_floor, check_identities, ranks, regrets, small_key
+from tests.serving.common import EXTRAS, FLOOR, LENGTH, OFF, check_floor, check_identities, ranks, regrets, small_key
 from tests.serving.vllm import second_runner
 from tests.serving.vllm.diffusion_runners import gemma_runner, masked_runner
 from tests.serving.vllm.first_runner import FirstRunner
@@ -34,8 +34,8 @@ def test_each_request_carries_its_own_identity_and_is_counted(configure, make):
 
 @each_runner
 def test_no_token_is_below_the_floor(configure, make):
-    configure(strength=50, protect=False)
-    check_floor(drive(attached(make()), EXTRAS, 32))
+    configure(strength=50, floor=FLOOR, protect=False)
+    check_floor(drive(attached(make()), EXTRAS, 16))
 
 
 @each_runner

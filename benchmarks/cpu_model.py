@@ -1,6 +1,7 @@
 """A chat model that writes a batch about twice as fast on a CPU. Its arithmetic is the same, up to float32 rounding."""
 
 from functools import partial, wraps
+from os.path import commonprefix
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ def load(name: str) -> Any:
             if isinstance(layer, torch.nn.Linear):
                 packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight.detach(), 32)
                 layer.forward = partial(_linear, packed, layer.bias)
-    _skip_ended_rows(model)
+    _save_work(model)
     return model
 
 
@@ -37,24 +38,33 @@ def _grouped_attention(
     return attend(grouped, key, value, mask).reshape(len(query), 1, -1, query.shape[3]), None
 
 
-def _skip_ended_rows(model: Any) -> None:
-    """`generate` goes on computing a row that has ended, until all have."""
-    forward, live = model.forward, torch.zeros(0, dtype=torch.long)
+def _save_work(model: Any) -> None:
+    """`generate` computes the system prompt once for each row, and a row that has ended until all have."""
+    forward, live, prompt_mask = model.forward, torch.zeros(0), torch.zeros(0)
 
     @wraps(forward)
-    def skipping(input_ids: torch.Tensor, past_key_values: Any, **inputs: Any) -> Any:
-        nonlocal live
-        if not past_key_values.get_seq_length():
-            live = torch.arange(len(input_ids))
+    def saving(input_ids: torch.Tensor, past_key_values: Any, **inputs: Any) -> Any:
+        nonlocal live, prompt_mask
+        cached, mask = past_key_values.get_seq_length(), inputs.get("attention_mask")
+        if mask is None:
+            mask = input_ids.new_ones(len(input_ids), cached + input_ids.shape[1])
+        places = (mask.cumsum(1) - 1).clamp_min(0)[:, cached:]
+        if not cached:
+            rows = [row[own.bool()].tolist()[:-1] for row, own in zip(input_ids, mask, strict=True)]
+            shared, live = len(commonprefix(rows)), torch.arange(len(input_ids))
+            if shared:
+                forward(torch.tensor([rows[0][:shared]]), past_key_values=past_key_values, logits_to_keep=1)
+                past_key_values.batch_repeat_interleave(len(rows))
+            input_ids, places = input_ids[:, shared:], places[:, shared:]
+            prompt_mask = torch.cat([mask.new_ones(len(rows), shared), mask[:, shared:] * (places >= shared)], 1)
         elif not (going := input_ids[live, -1] != model.config.eos_token_id).all():
             past_key_values.batch_select_indices(going.nonzero()[:, 0])
             live = live[going]
-        by_row = {
-            name: inputs[name][live] for name in ("attention_mask", "position_ids") if inputs.get(name) is not None
-        }
-        output = forward(input_ids[live], past_key_values=past_key_values, **inputs | by_row)
+        mask = torch.cat([prompt_mask, mask[:, prompt_mask.shape[1] :]], 1)
+        inputs |= {"attention_mask": mask[live], "position_ids": places[live]}
+        output = forward(input_ids[live], past_key_values=past_key_values, **inputs)
         logits = output.logits.new_zeros(len(input_ids), *output.logits.shape[1:])
         output.logits = logits.index_copy_(0, live, output.logits)
         return output
 
-    model.forward = skipping
+    model.forward = saving

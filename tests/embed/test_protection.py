@@ -5,12 +5,12 @@ import re
 import pytest
 import torch
 
-from dlm_wm.embed.protection.legacy import OPENING
 from tests.loops import like_llada
-from tests.synthetic import MASK, WIDTH, key, words
+from tests.synthetic import CHAT, HUMAN, MASK, WIDTH, key, words
 
 pytestmark = pytest.mark.filterwarnings("ignore:The identity cannot be read back")
-START = " Sure, here is what you asked me for just now."  # as long as an answer's opening, and a little more
+OPENING = 8  # of a text that continues its prompt
+START = " Sure, here is what you asked me for just now."  # as long as that, and a little more
 END = " That should help with the rest of your work, and please write again soon if anything seems unclear."
 # A prompt, and an answer whose part between « and » must stay as it is.
 CASES = {
@@ -84,3 +84,66 @@ def test_a_stray_bracket_does_not_switch_the_mark_off(prompt, stray):
     """A special token ends a user's message. Without one, the text may be completing the prompt's code."""
     *_, after = changed(prompt, stray + "«.»", "none")
     assert after.float().mean() > 0.4
+
+
+XLMR = "FacebookAI/xlm-roberta-base"
+PROSE = " people often walk along the river and talk about their day"
+LEAD_IN = "well here it is " * 7 + "now."  # longer than an answer's opening
+
+
+def traded(before, text, request="Tell me.", model=CHAT, rival=None):
+    """For each token of `text`, whether the mark gave any of a few greedy users another, at odds of 60 to 40."""
+    wm = key(model=model)
+    vocabulary = wm.fingerprint.vocabulary
+    prompt = vocabulary.encode(f"<|im_start|>user\n{request}<|im_end|>\n<|im_start|>assistant\n")
+    earlier, wanted = vocabulary.encode(before), vocabulary.encode(before + text)
+    rivals = vocabulary.encode(rival or " house garden table window paper")
+    users = 8 if rival else 3
+    processor, found = wm.logits_processor(list(range(users)), temperature=0, strength=9), []
+    for place, token in enumerate(wanted):
+        scores = torch.full((users, vocabulary.size), -30.0)
+        scores[:, rivals], scores[:, token] = -0.4, 0
+        marked = processor(torch.tensor([prompt + wanted[:place]] * users), scores)
+        found.append(bool((marked.argmax(1) != token).any()))
+    return torch.tensor(found[len(earlier) :])
+
+
+@pytest.mark.parametrize(
+    ("before", "word", "rival"),
+    [
+        (" Das ist", " nicht", " auch"),
+        (" Здесь", " нельзя", " можно"),
+        (" Ella tiene", " dos", " tres"),
+        (" Take it", " without", " with"),
+        (" We went to", " Paris", " Berlin"),
+    ],
+)
+def test_a_word_that_decides_is_not_traded(before, word, rival):
+    assert not traded("a " * 24 + before, word, model=XLMR, rival=rival).any()
+
+
+def test_a_parenthesis_of_prose_is_no_call_under_sentencepiece():
+    assert traded("a " * 24 + "nice (", PROSE, model=XLMR).float().mean() > 0.7
+
+
+def test_the_opening_is_that_of_the_answer_after_the_thinking():
+    found = traded(f"<think>{PROSE}</think>", PROSE * 3)
+    assert not found[:24].any()
+    assert found[24:].float().mean() > 0.7
+
+
+@pytest.mark.parametrize(
+    ("request_", "before"),
+    [
+        ("Tell me.", LEAD_IN + " it lies in [0, 1)."),
+        ("Tell me.", "<think>a stray ` here</think>" + LEAD_IN),
+        ("What are 10 things to see on a 3 day trip?", LEAD_IN + "\n1."),
+        ("Tell me.", LEAD_IN + "\n| walking |"),
+    ],
+)
+def test_the_mark_stays_on(request_, before):
+    assert traded(before, PROSE, request_).float().mean() > 0.7
+
+
+def test_common_pairs_of_a_long_prompt_are_no_copies():
+    assert traded(LEAD_IN, " and the rest of it is in the way of the", HUMAN + "\n\nTell me.").float().mean() > 0.7

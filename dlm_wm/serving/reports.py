@@ -11,7 +11,7 @@ from functools import partial
 import torch
 
 from dlm_wm.detect.graded.power import evidence_needed
-from dlm_wm.detect.options import DEFAULT_FPR
+from dlm_wm.detect.result import DEFAULT_FPR
 from dlm_wm.serving.metrics import Metrics, Outcome, shared_folder
 from dlm_wm.serving.settings import DEFAULT_REPORT, Settings
 

@@ -1,23 +1,23 @@
 """dlm-wm detect."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Exit, Option
 
 from dlm_wm.cli import options as o
+from dlm_wm.cli.detector_setup import ProxyOptions, build, describe_detector, note_how_read, noting_absent
 from dlm_wm.cli.terminal import note, progress, say, say_json
-from dlm_wm.detect.detector import DEFAULT_FPR, Detector
+from dlm_wm.detect.detector import DEFAULT_FPR
 from dlm_wm.detect.result import describe
-from dlm_wm.files.candidates import read_candidates
 from dlm_wm.files.documents import documents
 from dlm_wm.files.pages import check_replaceable, one_line
+from dlm_wm.proxy.progress import reporting_to
+from dlm_wm.scanning.hints import HintColumns
 from dlm_wm.scanning.report import write_report
-from dlm_wm.scanning.results import DocumentResult
-from dlm_wm.scanning.spec import DetectorSpec
-from dlm_wm.watermark import Watermark
-
-_COLLISIONS_SHOWN = 10
+from dlm_wm.scanning.results import DocumentResult, detect_in_rows
+from dlm_wm.scanning.scan import BATCH_DOCUMENTS_WITH_PROXY, batches
 
 
 def detect(
@@ -35,61 +35,49 @@ def detect(
     algorithm: o.Algorithm = "auto",
     tokenizer: o.Tokenizer = None,
     proxy: o.ProxyName = None,
+    prompt: o.KnownPrompt = None,
+    temperature: o.KnownTemperature = None,
+    prompt_field: o.PromptField = None,
+    temperature_field: o.TemperatureField = None,
+    proxy_timeout: o.ProxyTimeout = None,
+    device: o.Device = None,
+    trust_remote_code: o.TrustRemoteCode = False,
 ) -> None:
     """Read the mark in documents. Exits as grep does: 0 found, 1 not found, 2 error."""
-    _, detector = prepare(
-        keys,
-        tokenizer,
-        candidates,
-        identity=identity,
-        user=user,
-        fpr=fpr,
-        spans=spans,
-        algorithm=algorithm,
-        proxy=proxy,
-    )
+    asked = {"identity": identity, "user": user, "fpr": fpr, "spans": spans, "algorithm": algorithm}
+    reading = ProxyOptions(proxy, prompt, temperature, proxy_timeout, device, trust_remote_code)
+    columns = HintColumns(prompt_field, temperature_field)
+    detector = build(describe_detector(keys, tokenizer, candidates, asked, reading, columns))
     if html:
         check_replaceable(html)
-    entries, found, failed = [], False, False
+    inputs = noting_absent(columns, documents(paths, field, encoding, [html] if html else [], columns.names))
+    kept, found, failed, done = [], False, False, 0
     with progress("Reading") as update:
-        for count, document in enumerate(documents(paths, field, encoding, [html] if html else []), 1):
-            entry = DocumentResult.of(detector, document.read())
-            entries += [entry] if html else []
-            failed |= entry.found is None
-            # Asked about one identity, a mark of uncertain owner does not count.
-            found |= bool(entry.found and (entry.found.identities or not detector.tests_one))
-            if entry.error:
-                note(one_line(f"Error: {entry.source}: {entry.error}"))
-            if json:
-                say_json(entry.to_dict())
-            else:
-                _explain(entry)
-            update(None, f"Read {count:,} documents")
+        for batch in batches(enumerate(inputs), BATCH_DOCUMENTS_WITH_PROXY if proxy else 1):
+            with reporting_to(partial(update, label=f"Read {done:,} documents. The proxy is reading more")):
+                results = detect_in_rows(detector, [document for _, document in batch], columns)
+            for result in results:
+                failed |= result.found is None
+                # Asked about one identity, a mark of uncertain owner does not count.
+                found |= bool(result.found and (result.found.identities or not detector.tests_one))
+                _show(result, json)
+            kept += results if html else []
+            done += len(results)
+            update(None, f"Read {done:,} documents")
+    if not found:
+        note_how_read(identity)
     if html:
-        write_report(html, entries, fpr)
+        write_report(html, kept, fpr)
     raise Exit(2 if failed else 0 if found else 1)
 
 
-def prepare(
-    keys: list[Path], tokenizer: str | None, candidates: Path | None, **options: Any
-) -> tuple[DetectorSpec, Detector]:
-    """The detector that the command line asks for, and its description for worker processes."""
-    marks = [Watermark.load(path, tokenizer) for path in keys]
-    if candidates:
-        options["candidates"] = read_candidates(candidates, min(wm.key.layout.bits for wm in marks))
-    spec = DetectorSpec.of([wm.fingerprint for wm in marks], options)
-    detector = spec.build()
-    if collisions := detector.collisions:
-        note(f"Warning: {len(collisions):,} groups of candidates collide: they share an identity. More --bits help.")
-        for names in collisions[:_COLLISIONS_SHOWN]:
-            note(one_line(f"  {' = '.join(names)}"))
-    return spec, detector
-
-
-def _explain(entry: DocumentResult) -> None:
-    if entry.found is None:
-        return
-    say(one_line(f"{entry.source}: {entry.summary}"))
-    for span in entry.found.spans:
-        if span.end - span.start < 0.9 * len(entry.text.strip()):
-            say(one_line(f"  characters {span.start} to {span.end}: {describe(span)} (p = {span.p_value:.2g})"))
+def _show(result: DocumentResult, as_json: bool) -> None:
+    if result.error:
+        note(one_line(f"Error: {result.source}: {result.error}"))
+    if as_json:
+        say_json(result.to_dict())
+    elif result.found is not None:
+        say(one_line(f"{result.source}: {result.summary}"))
+        for span in result.found.spans:
+            if span.end - span.start < 0.9 * len(result.text.strip()):
+                say(one_line(f"  characters {span.start} to {span.end}: {describe(span)} (p = {span.p_value:.2g})"))

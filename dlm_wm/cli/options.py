@@ -58,6 +58,14 @@ ProxyName = Annotated[
     str | None,
     Option(
         metavar="MODEL",
-        help="A small language model that weighs the pairs, for more evidence. 'length' needs no model.",
+        help="Read with a language model, for more evidence: auto (the key's own), a name or folder, or the URL of an "
+        "OpenAI-compatible server. 'length' needs no model.",
     ),
 ]
+KnownPrompt = Annotated[str | None, Option("--prompt", help="For the proxy: what the model was asked, if you know.")]
+KnownTemperature = Annotated[
+    float | None, Option("--temperature", help="For the proxy: the temperature that the text was written at.")
+]
+PromptField = Annotated[str | None, Option(help="A table's column with each text's prompt.")]
+TemperatureField = Annotated[str | None, Option(help="A table's column with each text's temperature.")]
+ProxyTimeout = Annotated[float | None, Option(help="Seconds to wait for the proxy's server: 120 unless given.")]

@@ -2,16 +2,31 @@
 
 import hashlib
 import json
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option
 
 from dlm_wm.cli import options as o
-from dlm_wm.cli.detect import prepare
+from dlm_wm.cli.detector_setup import (
+    ProxyOptions,
+    build,
+    check_for_workers,
+    describe_detector,
+    note_how_read,
+    noting_absent,
+)
 from dlm_wm.cli.terminal import note, progress, say, say_json
 from dlm_wm.detect.detector import DEFAULT_FPR
 from dlm_wm.files.documents import documents
+from dlm_wm.files.journal import Journal
+from dlm_wm.proxy import loads_a_model
+from dlm_wm.proxy.progress import reporting_to
+from dlm_wm.scanning.checksums import Checksums
+from dlm_wm.scanning.hints import HintColumns
+from dlm_wm.scanning.scan import BATCH_DOCUMENTS, BATCH_DOCUMENTS_WITH_PROXY, ScanCounts, Submit, scan_into
+from dlm_wm.scanning.spec import DetectorSpec
 
 
 def scan(
@@ -27,39 +42,41 @@ def scan(
     spans: o.Spans = True,
     algorithm: o.Algorithm = "auto",
     tokenizer: o.Tokenizer = None,
-    workers: Annotated[int | None, Option(min=1, help="Local processes: one for each core unless given.")] = None,
+    workers: Annotated[
+        int | None, Option(min=1, help="Local processes: one for each core, or one in all if --proxy loads a model.")
+    ] = None,
     scheduler: Annotated[str | None, Option(help="A Dask scheduler's address. Its workers receive the key.")] = None,
     as_json: o.Json = False,
     proxy: o.ProxyName = None,
+    prompt: o.KnownPrompt = None,
+    temperature: o.KnownTemperature = None,
+    prompt_field: o.PromptField = None,
+    temperature_field: o.TemperatureField = None,
+    proxy_timeout: o.ProxyTimeout = None,
+    device: o.Device = None,
+    trust_remote_code: o.TrustRemoteCode = False,
 ) -> None:
     """Read a corpus on all cores, writing a row for each document. Exits as detect does."""
-    from dlm_wm.files.journal import Journal
-    from dlm_wm.scanning.checksums import Checksums
-    from dlm_wm.scanning.scan import ScanCounts, scan
-    from dlm_wm.scanning.workers import dask_workers, local_workers
-
-    asked = {"identity": identity, "user": user, "fpr": fpr, "spans": spans, "algorithm": algorithm, "proxy": proxy}
-    spec, detector = prepare(keys, tokenizer, candidates, **asked)
-    names = candidates and [each if isinstance(each, str) else [each, str(each)] for each in spec.options["candidates"]]
-    listed = hashlib.sha256(json.dumps(names).encode()).hexdigest()
-    settings = asked | {
-        "keys": [key.id for key, _ in spec.keys],
-        "candidates": listed,
-        "field": field,
-        "encoding": encoding,
-    }
-
+    asked = {"identity": identity, "user": user, "fpr": fpr, "spans": spans, "algorithm": algorithm}
+    reading = ProxyOptions(proxy, prompt, temperature, proxy_timeout, device, trust_remote_code)
+    columns = HintColumns(prompt_field, temperature_field)
+    spec = describe_detector(keys, tokenizer, candidates, asked, reading, columns)
+    readers, counts = _readers(spec, scheduler, workers), ScanCounts()
     with (
-        Journal(out, settings) as journal,
-        dask_workers(spec, scheduler) if scheduler else local_workers(spec, workers) as (submit, count),
+        Journal(out, _settings(spec, field, encoding)) as journal,
+        readers as (submit, count),
         progress("Scanning") as update,
     ):
 
-        def show(counts: ScanCounts) -> None:
-            update(None, f"{counts.documents:,} documents, {counts.watermarked:,} marked, {counts.errors:,} unread")
+        def show(share: float | None = None) -> None:
+            update(share, f"{counts.documents:,} documents, {counts.watermarked:,} marked, {counts.errors:,} unread")
 
         own_files = (*journal.files, Checksums(out).path)
-        counts = scan(documents(paths, field, encoding, own_files), journal, submit, count, show)
+        inputs = noting_absent(columns, documents(paths, field, encoding, own_files, columns.names))
+        with reporting_to(show):
+            scan_into(
+                counts, inputs, journal, submit, count, show, BATCH_DOCUMENTS_WITH_PROXY if proxy else BATCH_DOCUMENTS
+            )
 
     expected = (counts.documents - counts.errors) * fpr
     if counts.resumed:
@@ -77,4 +94,32 @@ def scan(
             f"Not read: {counts.errors:,}."
         )
         say(f"At p <= {fpr:g}, expect at most {expected:.2g} false alarms in a corpus of this size.")
-    raise Exit(2 if counts.errors else 0 if (counts.named if detector.tests_one else counts.watermarked) else 1)
+    if not counts.named:
+        note_how_read(identity)
+    tests_one = identity is not None or user is not None
+    raise Exit(2 if counts.errors else 0 if (counts.named if tests_one else counts.watermarked) else 1)
+
+
+def _readers(
+    spec: DetectorSpec, scheduler: str | None, count: int | None
+) -> AbstractContextManager[tuple[Submit, int]]:
+    from dlm_wm.scanning import workers
+
+    if not scheduler and loads_a_model(spec.options["proxy"]) and count in (None, 1):
+        return workers.own_process(spec, build(spec))
+    check_for_workers(spec)
+    return workers.dask_workers(spec, scheduler) if scheduler else workers.local_workers(spec, count)
+
+
+def _settings(spec: DetectorSpec, field: str | None, encoding: str | None) -> dict[str, Any]:
+    """All that the rows depend on, which must be the same when a scan is resumed."""
+    candidates = spec.options.get("candidates")
+    names = candidates and [each if isinstance(each, str) else [each, str(each)] for each in candidates]
+    return spec.options | {
+        "keys": [key.id for key, _ in spec.keys],
+        "candidates": hashlib.sha256(json.dumps(names).encode()).hexdigest(),
+        "field": field,
+        "encoding": encoding,
+        "prompt_field": spec.columns.prompt,
+        "temperature_field": spec.columns.temperature,
+    }

@@ -6,11 +6,12 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from dlm_wm.cli import options as o
-from dlm_wm.cli.detect import prepare
+from dlm_wm.cli.detector_setup import ProxyOptions, check_for_workers, describe_detector
 from dlm_wm.cli.terminal import say, say_json
 from dlm_wm.detect.detector import DEFAULT_FPR
 from dlm_wm.files.extras import extra
 from dlm_wm.files.pages import one_line
+from dlm_wm.proxy import loads_a_model
 from dlm_wm.scanning.processes import cores
 from dlm_wm.service.limits import Limits
 
@@ -30,7 +31,8 @@ def serve(
     max_characters: Annotated[int, Option(help="The most text in a request, unpacked.")] = Limits.max_characters,
     timeout: Annotated[float, Option(help="Seconds for each of sending, waiting and reading.")] = Limits.timeout,
     workers: Annotated[
-        int | None, Option(min=2, help="Processes: one more than the cores, and from 3 to 9, unless given.")
+        int | None,
+        Option(min=2, help="Processes: one more than the cores, from 3 to 9; or 2 if --proxy loads a model."),
     ] = None,
     forwarded_allow_ips: Annotated[
         str | None, Option(help="The reverse proxies whose X-Forwarded-For names the client, with commas between.")
@@ -39,18 +41,25 @@ def serve(
     candidates: o.Candidates = None,
     tokenizer: o.Tokenizer = None,
     proxy: o.ProxyName = None,
+    prompt: o.KnownPrompt = None,
+    temperature: o.KnownTemperature = None,
+    proxy_timeout: o.ProxyTimeout = None,
+    device: o.Device = None,
+    trust_remote_code: o.TrustRemoteCode = False,
 ) -> None:
     """Run the detector as a web service that signs its results."""
     for module in ("fastapi", "fastapi_offline", "joserfc", "limits", "python_multipart", "uvicorn"):
         extra(module, "serve")
     from dlm_wm.service import server
-    from dlm_wm.service.access import AccessControl, read_token
+    from dlm_wm.service.access import AccessControl, parse_forwarders, read_token
     from dlm_wm.service.signing import Signer
 
     limits, token = Limits(max_bytes, max_characters, timeout, rate), read_token(token_file)
     access = AccessControl(token, rate)
-    # An option given to `prepare` reaches every worker's detector, and is part of the detector's id.
-    spec, _ = prepare(keys, tokenizer, candidates, fpr=fpr, proxy=proxy)
+    forwarders = parse_forwarders(forwarded_allow_ips)
+    reading = ProxyOptions(proxy, prompt, temperature, proxy_timeout, device, trust_remote_code)
+    spec = describe_detector(keys, tokenizer, candidates, {"fpr": fpr}, reading)
+    check_for_workers(spec)
     with server.listen(host, port) as listener:
         signing_key = signing_key or keys[0].with_name("signing-key.json")
         signer = Signer.open(signing_key)
@@ -61,8 +70,8 @@ def serve(
                 say("There is no operator's token, so nobody gets identities. Set DLM_WM_TOKEN or give --token-file.")
             say(f"Listening on http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}")
 
-        workers = workers or min(max(cores() + 1, 3), 9)
-        server.run(listener, spec, access, signer, limits, workers, forwarded_allow_ips, on_ready)
+        workers = workers or (2 if loads_a_model(proxy) else min(max(cores() + 1, 3), 9))
+        server.run(listener, spec, access, signer, limits, workers, forwarders, on_ready)
 
 
 def verify(

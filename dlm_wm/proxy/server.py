@@ -20,6 +20,7 @@ _REQUESTS_AT_ONCE = 8  # the server batches them
 _BY_ID = "token_id:"  # how vLLM writes a token when it is asked for ids
 # Tokenizers differ in how they cut and number these.
 _PROBE = "The lighthouse keeper's 1,234 uncharacteristically quiet neighbours rewrote printf(x) yesterday."
+_PROBED_IDS = 16
 
 
 class ServerProxy(CausalProxy):
@@ -78,8 +79,8 @@ class ServerProxy(CausalProxy):
         ids, (tokens, _, _) = self.vocabulary.encode(_PROBE), self._echo(_PROBE)
         if not any(self._are(tokens[start : start + len(ids)], ids) for start in range(len(tokens))):
             raise self._other_tokenizer() if len(tokens) > len(_PROBE.split()) else self._short_reply()
-        if isinstance(error := self.run([Chunk([self.start_token(), *ids], 1)])[0], ProxyError):
-            raise error
+        spread = np.linspace(0, self.vocabulary.size, _PROBED_IDS + 2)[1:-1].astype(int).tolist()
+        self._read_chunk(Chunk([self.start_token(), *spread], 1))
 
     def _read_chunk(self, chunk: Chunk) -> Predictions:
         tokens, own, best = (part[: len(chunk.ids)] for part in self._echo(chunk.ids))

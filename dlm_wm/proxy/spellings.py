@@ -21,7 +21,7 @@ def same_tokens(one: Vocabulary, other: Vocabulary) -> bool:
 def spellings(vocabulary: Vocabulary) -> list[str]:
     """The text that each token adds in mid-sentence. Decoded alone, a SentencePiece token would lose its space."""
     anchor = vocabulary.encode("a")
-    start = len(vocabulary.tokenizer.decode(anchor))
+    start = len(vocabulary.tokenizer.decode(anchor, skip_special_tokens=False))
     pairs = [[*anchor, token] for token in range(vocabulary.size)]
     return [text[start:] for text in vocabulary.tokenizer.decode_batch(pairs, skip_special_tokens=False)]
 

@@ -1,6 +1,7 @@
 """A prompt's token ids from a tokenizer's files alone, for a proxy that must work without transformers."""
 
 import json
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import datetime
@@ -11,7 +12,7 @@ from jinja2.ext import Extension, loopcontrols
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from dlm_wm.detect.text.predictions import Chat
-from dlm_wm.errors import WatermarkError, first_line
+from dlm_wm.errors import WatermarkError, WatermarkWarning, first_line
 from dlm_wm.loading import hub
 from dlm_wm.loading.profiles import Sampling
 from dlm_wm.proxy.causal import STOCK_REQUEST
@@ -22,13 +23,11 @@ class PromptEncoder:
     """Gives the ids that transformers would: a chat template is Jinja, with a few helpers that transformers defines."""
 
     def __init__(self, vocabulary: Vocabulary, sampling: Sampling) -> None:
-        name, revision = vocabulary.name, vocabulary.revision
-        settings = hub.read_json(name, "tokenizer_config.json", revision)
+        settings = _tokenizer_settings(vocabulary)
         stated = {role: _content(token) for role, token in settings.items() if role.endswith("_token")}
         self._vocabulary, self._sampling = vocabulary, sampling
         self._special = {role: token for role, token in stated.items() if isinstance(token, str)}
-        path = hub.find_file(name, "chat_template.jinja", download="chat_template" not in settings, revision=revision)
-        source = path.read_text(encoding="utf-8") if path else settings.get("chat_template")
+        source = settings.get("chat_template")
         if isinstance(source, list):  # several, each with a name
             source = next((each["template"] for each in source if each["name"] == "default"), None)
         with template_errors():
@@ -66,6 +65,19 @@ def template_errors() -> Iterator[None]:
         raise WatermarkError(
             f"The model's chat template failed on the prompt: {first_line(error)}. Give the prompt as plain text."
         ) from None
+
+
+def _tokenizer_settings(vocabulary: Vocabulary) -> dict[str, Any]:
+    """tokenizer_config.json, with the template from its own file if it has one. Without them a text is still read."""
+    name, revision, settings = vocabulary.name, vocabulary.revision, {}
+    try:
+        settings = hub.read_json(name, "tokenizer_config.json", revision)
+        path = hub.find_file(name, "chat_template.jinja", download="chat_template" not in settings, revision=revision)
+    except WatermarkError as error:
+        message = f"The proxy reads without a chat template, so a chat model gives less evidence. {error}"
+        warnings.warn(message, WatermarkWarning, stacklevel=2)
+        return settings
+    return settings | {"chat_template": path.read_text(encoding="utf-8")} if path else settings
 
 
 class _GenerationTag(Extension):

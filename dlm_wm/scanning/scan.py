@@ -10,12 +10,13 @@ from dlm_wm.errors import WatermarkError
 from dlm_wm.files.documents import Document
 from dlm_wm.files.journal import Journal
 from dlm_wm.scanning.checksums import Checksums
-from dlm_wm.scanning.workers import Submit
 
-_BATCH_DOCUMENTS = 32
+BATCH_DOCUMENTS = 32
+BATCH_DOCUMENTS_WITH_PROXY = 8  # a model is slow, and a batch's rows are saved only when all are read
 _BATCH_SIZE = 1 << 19  # characters or bytes
 
 Row = dict[str, Any]
+Submit = Callable[[list[Document]], Any]  # returns a future of the documents' rows
 
 
 @dataclass
@@ -40,14 +41,16 @@ class ScanCounts:
         self.partly_unread += bool(row.get("unread"))
 
 
-def scan(
+def scan_into(
+    counts: ScanCounts,
     documents: Iterator[Document],
     journal: Journal,
     submit: Submit,
     workers: int,
-    on_progress: Callable[[ScanCounts], None],
-) -> ScanCounts:
-    counts = ScanCounts()
+    on_progress: Callable[[], None],
+    batch_size: int,
+) -> None:
+    """Brings the journal up to date with the documents, and adds each of its rows to `counts`."""
 
     def outdated() -> Iterator[tuple[int, Document]]:
         """The earlier run's documents that have changed or that failed: a missing extra may be installed by now."""
@@ -66,27 +69,26 @@ def scan(
                 counts.add(row)
 
     def read(numbered: Iterable[tuple[int, Document]]) -> Iterator[tuple[int, Row]]:
-        for batch, rows in _in_order(numbered, submit, workers):
+        for batch, rows in _in_order(batches(numbered, batch_size), submit, workers):
             for (index, document), row in zip(batch, rows, strict=True):
                 checksums.write(index, document, row)
                 counts.add(row)
                 yield index, row
-            on_progress(counts)
+            on_progress()
 
     with Checksums(journal.path) as checksums:
         journal.revise(read(outdated()))
         counts.reread = counts.documents - counts.resumed
         for _, row in read(enumerate(documents, counts.documents)):
             journal.append([row])
-    return counts
 
 
 def _in_order(
-    numbered: Iterable[tuple[int, Document]], submit: Submit, workers: int
+    groups: Iterable[list[tuple[int, Document]]], submit: Submit, workers: int
 ) -> Iterator[tuple[list[tuple[int, Document]], list[Row]]]:
     pending: deque[Any] = deque()
     try:
-        for batch in _batches(numbered):
+        for batch in groups:
             pending.append((batch, submit([document for _, document in batch])))
             while pending and (len(pending) > 3 * workers or pending[0][1].done()):
                 oldest, future = pending.popleft()
@@ -98,12 +100,12 @@ def _in_order(
         ) from None
 
 
-def _batches(numbered: Iterable[tuple[int, Document]]) -> Iterator[list[tuple[int, Document]]]:
+def batches(numbered: Iterable[tuple[int, Document]], most: int) -> Iterator[list[tuple[int, Document]]]:
     batch, size = [], 0
     for index, document in numbered:
         batch.append((index, document))
         size += len(document.content) if isinstance(document.content, str | bytes) else 0
-        if len(batch) == _BATCH_DOCUMENTS or size >= _BATCH_SIZE:
+        if len(batch) == most or size >= _BATCH_SIZE:
             yield batch
             batch, size = [], 0
     if batch:

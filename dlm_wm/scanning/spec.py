@@ -8,6 +8,7 @@ from typing import Any
 from dlm_wm.detect.detector import Detector
 from dlm_wm.loading.tokenizers import vocabulary_for
 from dlm_wm.proxy import load_proxy
+from dlm_wm.scanning.hints import HintColumns
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.key import Key
 
@@ -18,12 +19,14 @@ class DetectorSpec:
 
     keys: list[tuple[Key, str]]
     options: dict[str, Any] = field(repr=False)
+    proxy_settings: dict[str, Any] = field(default_factory=dict)  # for `load_proxy`
+    columns: HintColumns = field(default_factory=HintColumns)
     # Copies compare equal by this, so that a worker can cache its detector without comparing a million candidates.
     _instance: str = field(default_factory=lambda: uuid.uuid4().hex, repr=False)
 
     @classmethod
-    def of(cls, fingerprints: Sequence[Fingerprint], options: dict[str, Any]) -> "DetectorSpec":
-        return cls([(each.key, each.vocabulary.name) for each in fingerprints], options)
+    def of(cls, fingerprints: Sequence[Fingerprint], options: dict[str, Any], **more: Any) -> "DetectorSpec":
+        return cls([(each.key, each.vocabulary.name) for each in fingerprints], options, **more)
 
     def __hash__(self) -> int:
         return hash(self._instance)
@@ -33,7 +36,7 @@ class DetectorSpec:
 
     def build(self) -> Detector:
         fingerprints = [Fingerprint(key, vocabulary_for(key, tokenizer)) for key, tokenizer in self.keys]
-        proxy = load_proxy(self.options.get("proxy"), fingerprints)
+        proxy = load_proxy(self.options.get("proxy"), fingerprints, **self.proxy_settings)
         return Detector(fingerprints, **self.options | {"proxy": proxy})
 
     @property

@@ -5,7 +5,7 @@ import logging
 import multiprocessing
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, ProcessPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,10 +16,10 @@ from dlm_wm.errors import WatermarkError, first_line
 from dlm_wm.files.documents import Document
 from dlm_wm.files.extras import extra
 from dlm_wm.scanning.processes import cores, follow_parent
-from dlm_wm.scanning.results import DocumentResult
+from dlm_wm.scanning.results import detect_in_rows
+from dlm_wm.scanning.scan import Submit
 from dlm_wm.scanning.spec import DetectorSpec
 
-Submit = Callable[[list[Document]], Any]  # returns a future of the documents' rows
 NO_WORKERS_SECONDS = 15  # seconds for which a cluster may have no workers
 
 
@@ -29,7 +29,7 @@ def _detector(spec: DetectorSpec) -> Detector:
 
 
 def read_batch(spec: DetectorSpec, batch: list[Document]) -> list[dict[str, Any]]:
-    return [DocumentResult.of(_detector(spec), document.read()).to_dict() for document in batch]
+    return [result.to_dict() for result in detect_in_rows(_detector(spec), batch, spec.columns)]
 
 
 _local_spec: list[DetectorSpec] = []  # sent once to each process: it may hold a million names
@@ -42,6 +42,18 @@ def _start_process(spec: DetectorSpec) -> None:
 
 def _read_locally(batch: list[Document]) -> list[dict[str, Any]]:
     return read_batch(_local_spec[0], batch)
+
+
+@contextmanager
+def own_process(spec: DetectorSpec, detector: Detector) -> Iterator[tuple[Submit, int]]:
+    """No workers, so that a proxy's weights are in memory once. torch itself uses all the cores."""
+
+    def submit(batch: list[Document]) -> Future[list[dict[str, Any]]]:
+        future: Future[list[dict[str, Any]]] = Future()
+        future.set_result([result.to_dict() for result in detect_in_rows(detector, batch, spec.columns)])
+        return future
+
+    yield submit, 1
 
 
 @contextmanager

@@ -32,6 +32,31 @@ def read_token(path: Path | None) -> str | None:
     return token
 
 
+def parse_forwarders(listed: str | None) -> list[str] | None:
+    """The reverse proxies' addresses and networks. Uvicorn takes anything, and never matches what is neither."""
+    if listed is None:
+        return None
+    entries = [entry.strip() for entry in listed.split(",") if entry.strip()]
+    if entries == ["*"]:
+        return entries
+    for entry in entries or [listed]:
+        try:
+            ipaddress.ip_network(entry)
+        except ValueError:
+            raise WatermarkError(
+                f"--forwarded-allow-ips takes IP addresses or networks with commas between, such as "
+                f"127.0.0.1,10.0.0.0/8, or * alone. {entry!r} is neither.{_network_hint(entry)}"
+            ) from None
+    return entries
+
+
+def _network_hint(entry: str) -> str:
+    try:
+        return f" For its whole network, write {ipaddress.ip_network(entry, strict=False)}."
+    except ValueError:
+        return " Give no host name and no port."
+
+
 class AccessControl:
     """Recognizes the operator's token, and limits the rate of every other client."""
 
@@ -41,7 +66,9 @@ class AccessControl:
         try:
             self._rates = parse_many(rate)
         except ValueError:
-            raise WatermarkError(f"--rate must look like 60/minute or '10/second;1000/day', not {rate!r}.") from None
+            self._rates = []
+        if not self._rates or re.search(r"(/|per)\s*0+\s*[a-z]", rate.lower()):  # 0 seconds would be read as 1
+            raise WatermarkError(f"--rate must look like 60/minute or '10/second;1000/day', not {rate!r}.")
 
     def admit(self, address: str, authorization: str | None) -> bool:
         """Whether the client is the operator. A wrong token gets an error, not the public answer, so a typo shows."""

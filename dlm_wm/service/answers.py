@@ -1,13 +1,15 @@
 """One answer for all the documents in a request: what the public is told, and what only the operator is."""
 
+import json
 import re
 from collections.abc import Iterable
 from typing import Any
 
 from dlm_wm.detect.detector import Detector
+from dlm_wm.detect.text.predictions import Hints
 from dlm_wm.files.extracts import Extract
-from dlm_wm.scanning.results import DocumentResult
-from dlm_wm.service.content import PastedText, Upload
+from dlm_wm.scanning.results import DocumentResult, detect_in
+from dlm_wm.service.content import PastedText, Upload, text_hash
 from dlm_wm.service.limits import MAX_DOCUMENTS, Refusal
 
 _GAPS_SHOWN = 3
@@ -15,7 +17,13 @@ _GAP_CHARACTERS = 600
 
 
 def answer(detector: Detector, content: PastedText | Upload, max_characters: int, operator: bool) -> dict[str, Any]:
-    entries = [DocumentResult.of(detector, extract) for extract in _within_limits(content.extracts(), max_characters)]
+    _check_hints(content.hints, detector, operator)
+    extracts = _within_limits(content.extracts(), max_characters)
+    entries = detect_in(detector, extracts, [content.hints] * len(extracts))
+    if failed := next((entry for entry in entries if entry.proxy_failed), None):
+        # The proxy's message names a server of the operator's.
+        cause = failed.error if operator else "Try again later, or with less text."
+        raise Refusal(502, f"The detector's language model could not read the text. {cause}")
     read = [(entry, entry.found) for entry in entries if entry.found is not None]
     if not read:
         raise Refusal(422, f"Nothing could be read. {_gaps(entries)}")
@@ -42,7 +50,25 @@ def answer(detector: Detector, content: PastedText | Upload, max_characters: int
         detection |= {"identity": None, "names": [], "key_id": None, "spans": []}
     if isinstance(content, Upload):
         detection |= {"source": best.source, "documents": [entry.to_dict() for entry in entries]}
+    if content.hints != Hints():
+        detection |= {"hints": _signed_form(content.hints)}
     return public | {name: value for name, value in detection.items() if name not in public}
+
+
+def _check_hints(hints: Hints, detector: Detector, operator: bool) -> None:
+    """Each other hint is another test of the same text, so the public could try them until one raised a false alarm."""
+    if hints == Hints():
+        return
+    if not operator:
+        raise Refusal(403, "Only the operator can give a prompt or a temperature. Leave them out, or send the token.")
+    if detector.proxy is None:
+        raise Refusal(422, "A prompt or a temperature only helps a proxy. Leave them out, or serve with --proxy.")
+
+
+def _signed_form(hints: Hints) -> dict[str, Any]:
+    """The hints change the p-value, so the result records them. A prompt is content, and is only hashed."""
+    prompt = hints.prompt if isinstance(hints.prompt, str | None) else json.dumps(hints.prompt)
+    return {"prompt_sha256": None if prompt is None else text_hash(prompt), "temperature": hints.temperature}
 
 
 def _within_limits(extracts: Iterable[Extract], max_characters: int) -> list[Extract]:

@@ -9,14 +9,18 @@ from typing import Any
 
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
+from dlm_wm.detect.text.predictions import Hints
 from dlm_wm.errors import WatermarkError
 from dlm_wm.files.documents import read_upload
 from dlm_wm.files.extracts import Extract
+from dlm_wm.scanning.hints import parse_hints
 from dlm_wm.service.limits import Refusal
 
 JSON, FORM = "application/json", "multipart/form-data"
 USAGE = f'Send {{"text": "..."}} as {JSON}, or one file as {FORM}.'
 _OPTIONS = ("field", "encoding")
+_HINTS = Hints._fields  # the operator's
+_NO_HINTS = Hints()
 _MAX_LABEL = 255  # characters in a name or an option, which the result repeats
 
 
@@ -25,6 +29,7 @@ class PastedText:
     """A request's content, when it came as JSON."""
 
     text: str
+    hints: Hints = _NO_HINTS
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "text", "sha256": text_hash(self.text)}
@@ -41,6 +46,7 @@ class Upload:
     name: str
     field: str | None = None
     encoding: str | None = None
+    hints: Hints = _NO_HINTS
 
     def describe(self) -> dict[str, Any]:
         """The name and the options decide which text is read, so they are signed with the hash."""
@@ -73,15 +79,35 @@ def parse(content_type: str, body: bytes) -> PastedText | Upload:
 
 def _text(body: bytes) -> PastedText:
     try:
-        fields = json.loads(body, object_pairs_hook=tuple)  # a dict would drop the first of two texts
+        fields = json.loads(body, object_pairs_hook=_once_each)
     except json.JSONDecodeError as error:
         raise Refusal(400, f"The body is not JSON, at line {error.lineno}, column {error.colno}. {USAGE}") from None
     except (ValueError, RecursionError):
         raise Refusal(400, f"The body is not JSON in UTF-8. {USAGE}") from None
     match fields:
-        case tuple([("text", str(text))]):
-            return PastedText(text)
-    raise Refusal(422, f'The JSON must have one field, "text", which holds a string. {USAGE}')
+        case {"text": str(text), **others} if others.keys() <= set(_HINTS):
+            return PastedText(text, _hints(others))
+    raise _wrong_fields()
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A plain dict would drop the first of two texts."""
+    if len(fields := dict(pairs)) < len(pairs):
+        raise _wrong_fields()
+    return fields
+
+
+def _wrong_fields() -> Refusal:
+    rule = 'The JSON must have one field, "text", which holds a string. The operator may add prompt and temperature.'
+    return Refusal(422, f"{rule} {USAGE}")
+
+
+def _hints(fields: dict[Any, Any]) -> Hints:
+    try:
+        return parse_hints(*map(fields.get, _HINTS))
+    except WatermarkError:  # its message would repeat the content
+        message = "A prompt must be text or a list of chat messages, and a temperature a number from 0 to 10."
+        raise Refusal(422, message) from None
 
 
 def _upload(body: bytes, boundary: bytes | None) -> Upload:
@@ -97,12 +123,15 @@ def _upload(body: bytes, boundary: bytes | None) -> Upload:
         ended.clear()
     if not ended:
         raise Refusal(400, f"The form is damaged or cut short. {USAGE}")
-    options = {_label(each.field_name): _label(each.value) or None for each in fields}
-    if len(files) != 1 or len(options) < len(fields) or not options.keys() <= set(_OPTIONS):
-        raise Refusal(422, f"The form must hold one file, and no other fields than {' and '.join(_OPTIONS)}. {USAGE}")
+    given = {_label(each.field_name): each.value or b"" for each in fields}
+    if len(files) != 1 or len(given) < len(fields) or not given.keys() <= {*_OPTIONS, *_HINTS}:
+        allowed = f"{' and '.join(_OPTIONS)}, or the operator's {' and '.join(_HINTS)}"
+        raise Refusal(422, f"The form must hold one file, and no other fields than {allowed}. {USAGE}")
+    field, encoding = (_label(given.get(name)) or None for name in _OPTIONS)
+    hints = _hints({name: value.decode(errors="replace") for name, value in given.items()})
     file = files[0].file_object
     file.seek(0)
-    return Upload(file.read(), _label(files[0].file_name) or "upload", **options)
+    return Upload(file.read(), _label(files[0].file_name) or "upload", field, encoding, hints)
 
 
 def _label(raw: bytes | None) -> str:

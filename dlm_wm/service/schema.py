@@ -42,12 +42,14 @@ class Problem(BaseModel):
 _REFUSALS = {
     400: "The body is damaged.",
     401: "The token is wrong.",
+    403: "Only the operator can give a prompt or a temperature.",
     408: "The body came too slowly.",
     413: "The body, or the text in it, is too large.",
     415: "The body is neither JSON nor a form.",
     422: "The fields are wrong, or nothing in the file could be read.",
     429: "Too many requests. See Retry-After.",
     500: "Reading failed.",
+    502: "The detector's language model could not read the text.",
     503: "The detector is busy. See Retry-After.",
     504: "Reading took too long.",
 }
@@ -57,11 +59,22 @@ RESPONSES: dict[int | str, dict[str, Any]] = {
 }
 
 
-def _object(**properties: dict[str, str]) -> dict[str, Any]:
+def _object(**properties: dict[str, Any]) -> dict[str, Any]:
     """The first property is required."""
     required = list(properties)[:1]
     return {"schema": {"type": "object", "properties": properties, "required": required, "additionalProperties": False}}
 
+
+_PROMPT: dict[str, Any] = {
+    "type": "string",
+    "default": "",
+    "description": "Operator only, with a proxy: what the model was asked.",
+}
+_TEMPERATURE: dict[str, Any] = {
+    "type": "string",
+    "default": "",
+    "description": "Operator only, with a proxy: such as 0.7.",
+}
 
 # Written out, because the framework's own parsing spools uploads to disk, and its errors repeat the content.
 REQUEST = {
@@ -69,11 +82,17 @@ REQUEST = {
     "requestBody": {
         "required": True,
         "content": {
-            JSON: _object(text={"type": "string"}),
+            JSON: _object(
+                text={"type": "string"},
+                prompt=_PROMPT | {"type": ["string", "array", "null"], "default": None},
+                temperature=_TEMPERATURE | {"type": ["number", "null"], "default": None},
+            ),
             FORM: _object(
                 file={"type": "string", "format": "binary"},
                 field={"type": "string", "default": "", "description": "The column with the text, in a table."},
                 encoding={"type": "string", "default": "", "description": "The file's, if the guess is wrong."},
+                prompt=_PROMPT,
+                temperature=_TEMPERATURE,
             ),
         },
     },

@@ -18,6 +18,8 @@ from dlm_wm.service.signing import Signer
 
 
 def listen(host: str, port: int) -> socket.socket:
+    if not host.strip():  # most often an unset variable, and the socket would take it for every address
+        raise WatermarkError("--host is empty. Give an address, such as 127.0.0.1, or 0.0.0.0 for all of them.")
     try:
         listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except (OSError, TypeError) as error:
@@ -36,7 +38,7 @@ def run(
     signer: Signer,
     limits: Limits,
     workers: int,
-    forwarders: str | None,
+    forwarders: list[str] | None,
     on_ready: Callable[[], None],
 ) -> None:
     """Serves until Ctrl-C or SIGTERM, and then finishes the requests under way."""

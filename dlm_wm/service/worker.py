@@ -27,7 +27,7 @@ def prepare(spec: DetectorSpec) -> None:
         os.dup2(nowhere.fileno(), 2)
     _detectors.append(spec.build())
     for _ in range(2):  # the second text loads the compiled search
-        _detectors[0](_WARM_UP)
+        _detectors[0].many([_WARM_UP])  # which raises nothing if a proxy's server is busy just now
 
 
 def read(content_type: str, body: bytes, max_characters: int, operator: bool) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from dlm_wm.detect.text.predictions import Hints
 from dlm_wm.files.extracts import Extract
 from dlm_wm.scanning.spec import DetectorSpec
 from dlm_wm.service import answers, worker
@@ -49,14 +50,14 @@ def test_only_what_was_all_read_and_long_enough_is_not_watermarked(wm, rows, exp
 def test_a_part_that_was_not_read_is_named_whatever_the_verdict(wm, marked):
     for text, watermarked in ((HUMAN, None), (marked, True)):
         extract = Extract(text, ("2 of 5 pages have no text layer",), source="a.pdf")
-        answer = ask(wm.detector(), SimpleNamespace(extracts=[extract].__iter__, describe=dict))
+        answer = ask(wm.detector(), SimpleNamespace(extracts=[extract].__iter__, describe=dict, hints=Hints()))
         assert verdict(answer) == (watermarked, False, True)
         assert "a.pdf: 2 of 5 pages have no text layer." in answer["summary"]
 
 
 def test_a_reader_s_message_is_short_and_names_our_options(wm):
     extracts = [Extract(HUMAN), Extract(error="Name it with --field."), Extract(source="a" * 100_000, error="No.")]
-    summary = ask(wm.detector(), SimpleNamespace(extracts=extracts.__iter__, describe=dict))["summary"]
+    summary = ask(wm.detector(), SimpleNamespace(extracts=extracts.__iter__, describe=dict, hints=Hints()))["summary"]
     assert "Name it with the option 'field'." in summary
     assert len(summary) < 1000
 
@@ -96,10 +97,10 @@ def test_too_many_documents_or_characters_are_refused_before_any_is_tested(monke
 
 
 def test_a_bug_is_reported_without_the_content(monkeypatch):
-    def broken(text):
-        raise KeyError(text)
+    def broken(texts, hints):
+        raise KeyError(texts)
 
-    monkeypatch.setattr(worker, "_detectors", [broken])
+    monkeypatch.setattr(worker, "_detectors", [SimpleNamespace(many=broken)])
     body = json.dumps({"text": "confidential"}).encode()
     with pytest.raises(worker.WorkerBug, match=r"(?s)KeyError.*in broken") as caught:
         worker.read(JSON, body, 100, False)

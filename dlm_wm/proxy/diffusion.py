@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from dlm_wm.detect.text.predictions import NO_TOKEN, TOP_TOKENS, Hints, Predictions, ProxyError
-from dlm_wm.embed.tables import PADDING
+from dlm_wm.embed.canvas import PADDING
 from dlm_wm.errors import WatermarkError
 from dlm_wm.inference.denoiser import Denoiser, network_of
 from dlm_wm.inference.shaping import REPEAT_WINDOW, Shaper

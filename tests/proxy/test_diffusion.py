@@ -21,7 +21,9 @@ def masked_key(key_format=3):
     """For a masked model with random weights, whose tokens depend mostly on their neighbors and their position."""
     torch.manual_seed(0)
     sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 1}
-    config = transformers.BertConfig(len(SPECIAL + WORDS), **sizes, initializer_range=0.4, tie_word_embeddings=False)
+    config = transformers.BertConfig(
+        vocab_size=len(SPECIAL + WORDS), **sizes, initializer_range=0.4, tie_word_embeddings=False
+    )
     network, folder = transformers.BertForMaskedLM(config).requires_grad_(False), save_tokenizer(template=None)
     network.cls.predictions.decoder.weight *= 3
     network.save_pretrained(folder)

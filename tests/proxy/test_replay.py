@@ -79,6 +79,16 @@ def test_only_tokens_that_both_tokenizers_cut_alike_get_a_prediction():
     assert found.tokens[0].tolist() == [*target.encode(" snow"), NO_TOKEN]
 
 
+def test_a_proxy_that_only_weighs_serves_format_3_too():
+    class FirstPart:
+        def weigh(self, whole):
+            return np.arange(len(text)), np.full(len(text), 7)
+
+    text = answer(toy_key(), 220)
+    diluted = " ".join([text, *np.random.default_rng(0).choice(WORDS, 1500)])
+    assert evidence(diluted, proxy=FirstPart()) > 1.5 * evidence(diluted)
+
+
 def test_the_false_positive_rate_holds_on_the_proxys_own_text():
     proxy, words = Remembering(), answer(None, 60).split()
     text = " ".join(words + words[10:30])  # repeats give one pair several tables

@@ -1,6 +1,9 @@
+"""Proxies that weigh the written pairs, as they do for keys of formats 1 and 2."""
+
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +37,7 @@ def marked_in_long_words(wm, identity, count, seed=0):
     return fingerprint.vocabulary.decode(ids)
 
 
-@pytest.mark.parametrize("make", [key, format_1_key])
+@pytest.mark.parametrize("make", [partial(key, key_format=2), format_1_key])
 def test_weights_find_what_the_plain_count_misses(make):
     wm = make(colors=8)
     passage = marked_in_long_words(wm, 9, 50)
@@ -50,7 +53,7 @@ def test_weights_find_what_the_plain_count_misses(make):
 
 def test_the_p_value_holds_with_weights():
     text = human_words(50) + " Unbelievable complications, unbelievable developments, complications." * 6
-    keys = (key.__wrapped__(seed, bits=2, colors=4, salt_bits=0) for seed in range(800))
+    keys = (key.__wrapped__(seed, bits=2, colors=4, salt_bits=0, key_format=2) for seed in range(800))
     found = [wm.detect(text, identity=2, spans=False, proxy="length", fpr=0.5) for wm in keys]
     weighted = np.array([each.p_value for each in found if each.weighted])
     for alpha in 0.3, 0.1, 0.01:  # the weighted test has half of the budget
@@ -100,13 +103,13 @@ def test_weights_land_on_the_keys_own_tokens(model):
 @pytest.mark.parametrize(
     ("proxy", "cause"), [(ROBERTA, "no causal"), ("", "is empty"), ("./absent", "no such folder"), (5, "not int")]
 )
-def test_what_is_no_proxy_is_refused(wm, proxy, cause):
+def test_what_is_no_proxy_is_refused(proxy, cause):
     with pytest.raises(WatermarkError, match=cause):
-        wm.detector(proxy=proxy)
+        key(colors=8, key_format=2).detector(proxy=proxy)
 
 
 def test_the_commands_take_a_proxy(cli, tmp_path):
-    wm, out = key(colors=8), tmp_path / "rows.jsonl"
+    wm, out = key(colors=8, key_format=2), tmp_path / "rows.jsonl"
     wm.save(tmp_path / "key.json")
     (tmp_path / "text.txt").write_text(marked_in_long_words(wm, 9, 40))
     arguments = ["--key", tmp_path / "key.json", tmp_path / "text.txt"]

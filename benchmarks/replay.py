@@ -22,8 +22,6 @@ from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
 from dlm_wm.compare.inputs import OPENING_WORDS
 from dlm_wm.compare.statistics import share
-from dlm_wm.detect.graded.entries import Entries
-from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.replay import CALIBRATION, Calibration, Hints, likelihood_ratios, replay
 from dlm_wm.detect.text.predictions import Predictions
 from dlm_wm.proxy import load_proxy
@@ -31,6 +29,7 @@ from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import to_fragments
 from dlm_wm.scheme.levels import level_of
 from dlm_wm.scheme.vocabulary import Vocabulary
+from tests.proxy.evidence import counted, known_evidence, salted, scores
 from tests.synthetic import CHAT, key
 
 EDITS = {"none": 0, "swap": 0.15, "deletion": 0.2}  # the share of the words. RoBERTa chooses the swapped ones.
@@ -83,14 +82,13 @@ def edited(text: str, edit: str, seed: int) -> str:
 
 
 def read(wm: Watermark, rows: list[Row], texts: list[Any], proxy: Saved | None, prompted: bool = False) -> Row:
-    """The evidence is that for the known identity, less the bit that trying a proxy costs."""
+    """The evidence is that of the proxy's test alone, for the known identity. The blind read is a whole detection."""
     bits, named, wrong = [], [], 0
     for row, text in zip(rows, texts, strict=True):
-        options = {"proxy": proxy, "prompt": row["prompt"] if prompted else None}
-        # Nothing is named at this rate, so the proxy always runs.
-        known = wm.detect(text, identity=row["identity"], spans=False, fpr=1e-290, **options)
-        blind = wm.detect(text, **options)
-        bits.append(known.evidence - (proxy is not None))
+        prompt = row["prompt"] if prompted else None
+        ids = wm.fingerprint.vocabulary.encode(text) if isinstance(text, str) else text
+        bits.append(known_evidence(wm, ids, row["identity"], proxy, prompt))
+        blind = wm.detect(text, proxy=proxy, prompt=prompt)
         named.append(blind.identity == row["identity"])
         wrong += bool(set(blind.identities) - {row["identity"]})
     return {"bits": np.array(bits), "named": named, "wrong": wrong}
@@ -168,19 +166,14 @@ def tails_under_other_keys(
 ) -> np.ndarray:
     """The p-values of the proxy's test alone, before any correction, which would only hide a fault."""
     scored = replay(proxy, wm.fingerprint, texts, [Hints()] * len(texts))
-    pairs = [Pairs.of(wm.fingerprint, ids) for ids in texts]
-    scores, rng = [], np.random.default_rng(0)
+    found, rng = [], np.random.default_rng(0)
     for seed in range(options.keys):
         other = key.__wrapped__(seed + 2, options.model)
-        codewords = other.fingerprint.scorer.codewords(
-            to_fragments(other.key, rng.integers(2**32, size=PAYLOADS).tolist())
-        )
-        counted = [
-            Entries(other.fingerprint, *each).counted(range(len(each[0]))) for each in zip(pairs, scored, strict=True)
-        ]
-        scores.append([each.payload_scores(codewords, np.zeros(len(each), np.int64), 1)[0] for each in counted])
+        payloads = to_fragments(other.key, rng.integers(2**32, size=PAYLOADS).tolist())
+        selections = [counted(other.fingerprint, *each) for each in zip(texts, scored, strict=True)]
+        found.append([scores(each, payloads) for each in selections])
     p_values = []
-    for selection, own in zip(counted, np.hstack(scores), strict=True):  # a score's tail is the same under every key
+    for selection, own in zip(selections, np.hstack(found), strict=True):  # a score's tail is the same under every key
         tails, p_value = np.ones(len(own)), 0.0
         for score in np.unique(own)[::-1]:
             if p_value > max(RATES):
@@ -223,14 +216,10 @@ def fitted(cases: list[Case]) -> Calibration:
 
 def report_fit(options: argparse.Namespace) -> None:
     (wm, rows, texts), cases = long_answers(options, tuning=True), []
-    fingerprint, salts = wm.fingerprint, range(2**wm.key.layout.salt_bits)
+    fingerprint = wm.fingerprint
     for seed, (row, text) in enumerate(zip(rows, texts, strict=True)):
-        payloads = to_fragments(wm.key, [row["identity"]], salts)
-        pairs = Pairs.of(fingerprint, np.array(row["tokens"]))
-        counted = Entries(fingerprint, pairs).counted(range(len(pairs)))
-        salt = counted.payload_scores(
-            fingerprint.scorer.codewords(payloads), np.zeros(len(counted), np.int64), 1
-        ).argmax()
+        payloads = salted(wm, row["identity"])
+        salt = scores(counted(fingerprint, row["tokens"]), payloads).argmax()
         true = fingerprint.scorer.codewords(payloads[salt][None])
 
         def levels(context: np.ndarray, successor: np.ndarray, true: Any = true) -> np.ndarray:

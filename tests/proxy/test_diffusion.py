@@ -13,6 +13,7 @@ from dlm_wm.detect.text.predictions import Hints
 from dlm_wm.proxy import diffusion, load_proxy
 from dlm_wm.scheme.key import throwaway_secret
 from dlm_wm.scheme.levels import CHANCES, EDGES
+from tests.proxy.evidence import known_evidence
 from tests.proxy.toys import IDENTITY, SPECIAL, WORDS, save_tokenizer
 
 
@@ -32,13 +33,10 @@ def masked_key(key_format=3):
 
 @pytest.mark.filterwarnings("ignore::dlm_wm.WatermarkWarning")
 def test_retracing_the_loop_adds_evidence():
-    wm, prompts = masked_key(), WORDS[:12]
-    texts = [each.text for each in wm.generate(prompts, IDENTITY, pace=0, length=32, seed=0, batch_size=12)]
-    options = {"identity": IDENTITY, "spans": False, "fpr": 1e-200}
-    plain, read = (
-        sum(wm.detect(text, **options, **more(prompt)).evidence for text, prompt in zip(texts, prompts, strict=True))
-        for more in (lambda _: {}, lambda prompt: {"proxy": "auto", "prompt": prompt})
-    )
+    wm = masked_key()
+    proxy, texts = load_proxy("auto", [wm.fingerprint]), wm.generate(WORDS[:4], IDENTITY, pace=0, length=96, seed=0)
+    plain = sum(known_evidence(wm, each.tokens, IDENTITY) for each in texts)
+    read = sum(known_evidence(wm, each.tokens, IDENTITY, proxy, word) for each, word in zip(texts, WORDS, strict=False))
     assert read > 1.15 * plain
 
 

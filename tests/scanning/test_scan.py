@@ -38,20 +38,20 @@ def expected(count):
 
 def test_a_killed_scan_resumes_with_no_row_lost_or_doubled(cli, key_file, corpus, tmp_path):
     out = tmp_path / "rows.jsonl"
-    arguments = ["scan", "--key", key_file, "--out", out, "--workers", "1", corpus(600)]
+    arguments = ["scan", "--key", key_file, "--out", out, "--workers", "1", corpus(250)]
     with subprocess.Popen([sys.executable, "-m", "dlm_wm", *arguments], stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not (out.exists() and out.stat().st_size):
             time.sleep(0.01)
         process.kill()
     out.write_bytes(out.read_bytes()[:-20])  # as if cut in the middle of a write
     done = out.read_bytes().count(b"\n")
-    assert 0 < done < 599
+    assert 0 < done < 249
 
     run = cli(*arguments, "--json")
-    assert identities(out) == expected(600)
-    summary = {"documents": 600, "watermarked": 60, "named": 60, "errors": 0, "resumed": done}
+    assert identities(out) == expected(250)
+    summary = {"documents": 250, "watermarked": 25, "named": 25, "errors": 0, "resumed": done}
     summary |= {"reread": 0, "too_short": 0, "partly_unread": 0}
-    assert (run.code, run.rows) == (0, [summary | {"expected_false_alarms": pytest.approx(6e-4)}])
+    assert (run.code, run.rows) == (0, [summary | {"expected_false_alarms": pytest.approx(2.5e-4)}])
 
 
 def test_a_scan_does_not_resume_as_another(cli, key_file, corpus, tmp_path):

@@ -1,10 +1,12 @@
 """Open questions to a chat model, greedy and sampled: what the mark costs, and how often it is read back."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks import cpu_model
 from benchmarks.common import Row, add_device, written
 from dlm_wm import Watermark
 from dlm_wm.cli.terminal import say_table
@@ -32,7 +34,8 @@ def answers(
     wm = key(int(tuning), model, **layout)
     questions = (QUESTIONS[REPORTED:] if tuning else QUESTIONS[:REPORTED])[:count]
     path = out / f"{Path(model).name}-{arm}{'-tuning' * tuning}.jsonl"
-    return wm, written(wm, questions, path, 25, device=device, **settings)
+    load = partial(cpu_model.load, model) if device == "cpu" else None
+    return wm, written(wm, questions, path, 25, device=device, load=load, **settings)
 
 
 def summary(name: str, wm: Watermark, rows: list[Row], length: int) -> Row:

@@ -36,18 +36,31 @@ def add_device(parser: argparse.ArgumentParser) -> None:
 
 
 def written(
-    wm: Watermark, prompts: list[str], path: Path, batch: int, user: str = "", device: str = "cpu", **settings: Any
+    wm: Watermark,
+    prompts: list[str],
+    path: Path,
+    batch: int,
+    user: str = "",
+    device: str = "cpu",
+    load: Callable[[], Any] | None = None,
+    **settings: Any,
 ) -> list[Row]:
-    """A text for each prompt, saved a batch at a time. Prompt i has seed i, and its own identity or the user's."""
+    """A text for each prompt, saved a batch at a time. Prompt i has seed i, and its own identity or the user's.
+
+    `load` gives the model, if it is not to be the key's own.
+    """
     with Journal(path, settings | {"key": wm.key.id}) as journal, warnings.catch_warnings():
         warnings.simplefilter("ignore", WatermarkWarning)  # the benchmarks count the unread texts
         done = {row["prompt"]: row for row in journal}
         missing = [seed for seed, prompt in enumerate(prompts) if prompt not in done]
+        model = load() if load and missing else None
         for start in range(0, len(missing), batch):
             seeds = missing[start : start + batch]
             some = [prompts[seed] for seed in seeds]
             identities = [wm.identity_of(user or prompt) if wm.key.layout.bits else None for prompt in some]
-            results = wm.generate(some, identities, seed=seeds, batch_size=batch, device=device, **settings)
+            results = wm.generate(
+                some, identities, seed=seeds, batch_size=batch, device=device, model=model, **settings
+            )
             done |= {prompt: {"prompt": prompt} | vars(result) for prompt, result in zip(some, results, strict=True)}
             journal.append([done[prompt] for prompt in some])
     return [done[prompt] for prompt in prompts]

@@ -171,7 +171,7 @@ class Marker:
 
         (scores, tokens), column = best(logits, index, CANDIDATES), slots[:, None]
         temperature, plain, classes = self._temperature[column], scores.float(), self._tokens.classes(tokens)
-        sampled, first = temperature > 0, plain[:, :1]
+        sampled, first = temperature > 0, plain[:, :1].clamp_min(-1e30)  # a grammar may allow nothing
         gaps = (plain - first) * torch.where(sampled, temperature, 1.0) if scaled else plain - first
         draft = tokens[:, :1] if drafts is None else torch.cat([drafts, tokens[:, :1]], dim=1)
         ruling = self._protection.rule(slots, draft, tokens[:, None].expand(-1, draft.shape[1], -1))

@@ -53,7 +53,7 @@ def draw_next(
     heat = texts.heat(slots, texts.evidence_of(progress.scores[:, 0].gather(1, salt), distinct), shown)
     # A greedy loop has no randomness to replace, so there the key may only choose where the mark may pay.
     allowed = torch.where(temperature > 0, written >= UNKEYED_OPENING, liftable & (heat > 0))
-    keyed = pairs.closed & allowed & ~(repeated | second_spelling)
+    keyed = pairs.closed & allowed & ~(repeated | second_spelling | gaps.isinf())
 
     cold = temperature.clamp_min(_COLDEST)
     # Heat moves probability from the best token to keyed ones. Any other would cost as much, and earn nothing.

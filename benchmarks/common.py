@@ -9,6 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dlm_wm import Watermark, WatermarkWarning
 from dlm_wm.files.documents import documents
 from dlm_wm.files.journal import Journal
@@ -58,10 +60,13 @@ def written(
             seeds = missing[start : start + batch]
             some = [prompts[seed] for seed in seeds]
             identities = [wm.identity_of(user or prompt) if wm.key.layout.bits else None for prompt in some]
-            results = wm.generate(
-                some, identities, seed=seeds, batch_size=batch, device=device, model=model, **settings
-            )
-            done |= {prompt: {"prompt": prompt} | vars(result) for prompt, result in zip(some, results, strict=True)}
+            steps: list[Any] = []
+            options = {"seed": seeds, "batch_size": batch, "device": device, "model": model, "on_step": steps.append}
+            for row, result in enumerate(wm.generate(some, identities, **options, **settings)):
+                done[some[row]] = {"prompt": some[row]} | vars(result)
+                if steps:  # a masked model's: the step at which each token was committed
+                    order = np.argmax([step.committed[row] for step in steps], axis=0)
+                    done[some[row]]["order"] = order[: len(result.tokens)].tolist()
             journal.append([done[prompt] for prompt in some])
     return [done[prompt] for prompt in prompts]
 

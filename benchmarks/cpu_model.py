@@ -1,7 +1,7 @@
 """A chat model that writes a batch about twice as fast on a CPU. Its arithmetic is the same, up to float32 rounding."""
 
 from functools import partial, wraps
-from os.path import commonprefix
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -51,7 +51,8 @@ def _save_work(model: Any) -> None:
         places = (mask.cumsum(1) - 1).clamp_min(0)[:, cached:]
         if not cached:
             rows = [row[own.bool()].tolist()[:-1] for row, own in zip(input_ids, mask, strict=True)]
-            shared, live = len(commonprefix(rows)), torch.arange(len(input_ids))
+            shared = len(list(takewhile(lambda column: len(set(column)) == 1, zip(*rows, strict=False))))
+            live = torch.arange(len(input_ids))
             if shared:
                 forward(torch.tensor([rows[0][:shared]]), past_key_values=past_key_values, logits_to_keep=1)
                 past_key_values.batch_repeat_interleave(len(rows))

@@ -87,23 +87,24 @@ def test_a_stray_bracket_does_not_switch_the_mark_off(prompt, stray):
 
 
 XLMR = "FacebookAI/xlm-roberta-base"
+TEMPLATE = "<|im_start|>user\n{}<|im_end|>\n<|im_start|>assistant\n"
 PROSE = " people often walk along the river and talk about their day"
 LEAD_IN = "well here it is " * 7 + "now."  # longer than an answer's opening
 
 
-def traded(before, text, request="Tell me.", model=CHAT, rival=None):
+def traded(before, text, request="Tell me.", model=CHAT, rival=None, **marking):
     """For each token of `text`, whether the mark gave any of a few greedy users another, at odds of 60 to 40."""
-    wm = key(model=model)
+    wm = key(model=model) if model == CHAT else key(model=model, colors=4)
     vocabulary = wm.fingerprint.vocabulary
-    prompt = vocabulary.encode(f"<|im_start|>user\n{request}<|im_end|>\n<|im_start|>assistant\n")
+    prompt = vocabulary.encode(TEMPLATE.format(request) if model == CHAT else request)
     earlier, wanted = vocabulary.encode(before), vocabulary.encode(before + text)
     rivals = vocabulary.encode(rival or " house garden table window paper")
-    users = 8 if rival else 3
-    processor, found = wm.logits_processor(list(range(users)), temperature=0, strength=9), []
+    users = [wm.identity_of(str(user)) for user in range(6 if rival else 3)]
+    processor, found = wm.logits_processor(users, temperature=0, strength=9, **marking), []
     for place, token in enumerate(wanted):
-        scores = torch.full((users, vocabulary.size), -30.0)
+        scores = torch.full((len(users), vocabulary.size), -30.0)
         scores[:, rivals], scores[:, token] = -0.4, 0
-        marked = processor(torch.tensor([prompt + wanted[:place]] * users), scores)
+        marked = processor(torch.tensor([prompt + wanted[:place]] * len(users)), scores)
         found.append(bool((marked.argmax(1) != token).any()))
     return torch.tensor(found[len(earlier) :])
 
@@ -119,11 +120,13 @@ def traded(before, text, request="Tell me.", model=CHAT, rival=None):
     ],
 )
 def test_a_word_that_decides_is_not_traded(before, word, rival):
-    assert not traded("a " * 24 + before, word, model=XLMR, rival=rival).any()
+    before, rival = " a" * OPENING + before, rival + " house garden"  # a format 2 key may give two words one color
+    assert not traded(before, word, model=XLMR, rival=rival).any()
+    assert traded(before, word, model=XLMR, rival=rival, protect=False).any()
 
 
 def test_a_parenthesis_of_prose_is_no_call_under_sentencepiece():
-    assert traded("a " * 24 + "nice (", PROSE, model=XLMR).float().mean() > 0.7
+    assert traded(" a" * OPENING + " nice (", PROSE, model=XLMR).float().mean() > 0.7
 
 
 def test_the_opening_is_that_of_the_answer_after_the_thinking():

@@ -57,7 +57,7 @@ def check(case, request="Tell me.", model=CHAT, start=START, prompt=None, **opti
     "case",
     [
         '«{"name": "a girl from home", "tags": ["very kind", "quite tall"]}» and ‹people talk›',
-        '«{"text": "a } or a \\" and then a ] in a long string of many plain words", "more": "plain words"}» so ‹we go›',
+        '«{"text": "a } or a \\" and then a ] in a string of many plain words", "more": "plain words"}» so ‹we go›',
         '«{\n  "a": "plain words",\n\n  "b": ["more words"]\n}»\n‹people talk›',
         "«{'city': 'some small town by the sea where people walk along the river all day'}» so ‹people talk›",
         "«```\nfor each item\n\nprint the item\n```»\n‹people talk›",

@@ -68,6 +68,7 @@ def check(case, request="Tell me.", model=CHAT, start=START, prompt=None, **opti
         "run «``git push``» and ‹people talk›",
         "call lookup«(given name, inner(value), other)» and ‹people talk›",
         "total «= price times count»\n‹people talk›",
+        "«SELECT name»\n«FROM users»\n‹people talk›",
         "«def greet»\n    «return the value»\n‹people talk›",
         "see https«://example.com/help/page» or write to anna«@mail.org» and ‹people talk›",
         "«<tool_call>\nget weather\n\nsome town\n</tool_call>»\n\n‹people talk›",
@@ -114,6 +115,7 @@ def test_the_shapes_of_prose_stay_free(case):
         "‹take it› «without» ‹food›, it «isn't» «impossible» «before» «Monday» or the «third» ‹day›",
         "we need flour, water, «yeast» and «salt» ‹for the bread›",
         "it was built in «1889» by «seventeen» ‹people›",
+        "‹take› «5 mg» ‹a day from your› «iPhone»",
         f"it is nice (‹{PROSE}›)",
         "‹they do come on to the net once a man has a pain in an ear›",
     ],
@@ -216,7 +218,7 @@ def test_a_calculation_is_protected_while_it_has_numbers(request_):
     ],
 )
 def test_two_numbers_alone_are_no_calculation(request_):
-    check(f"so 12 ‹{PROSE}›", request_)
+    check(f"so 12 more ‹{PROSE}›", request_)
 
 
 @pytest.mark.parametrize(
@@ -228,7 +230,7 @@ def test_an_answer_has_a_longer_opening_than_a_continuation(prompt, length):
 
 
 def test_a_continuation_inherits_the_prompts_code_and_an_answer_does_not():
-    check(f"«{PROSE} {PROSE}»", prompt="Some code:\n```\n", start="")
+    check(f"«{PROSE} {PROSE}»", prompt="What is the code?\n```\n", start="")
     check(f"‹{PROSE}›", 'What does ``` or {" mean in f(')
 
 

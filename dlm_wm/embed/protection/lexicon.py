@@ -13,7 +13,7 @@ from dlm_wm.embed.protection.spelling import Spellings, Strings, spellings_of
 from dlm_wm.scheme.vocabulary import Vocabulary
 
 WORD_HISTORY = 3  # a later token of a listed word is known by this many before it
-_SYNTAX = re.compile(r"[0{}\[\]()`=_<>\\|^+@\t]|:/|~~|   ∎|K")  # in a token's shape
+_SYNTAX = re.compile(r"[0{}\[\]()`=_<>\\|^+@\t]|:/|~~|   ∎|^[aA]+K")  # in a token's shape
 # English words that negate their stem: "unsafe", "impossible".
 _NEGATED = re.compile(r" (?:un|non)(?!der|i[tvqf])([a-z]{4,})| (?:i[nmlr]|dis)([a-z]{2,}(?:ble|al|ate|ent|ect|ive|id))")
 _RARER = 3  # ids rise as tokens get rarer. A name's lower-case spelling has this many times its id, or none.
@@ -138,7 +138,7 @@ def _shape_traits(shape: str) -> int:
     traits = Trait.ANY
     if _SYNTAX.search(shape):
         traits |= Trait.EXACT
-    if shape.lstrip(" ").startswith("A"):
+    if shape.lstrip(" ").startswith(("A", "aA")):  # "iPhone" too
         traits |= Trait.CAPITAL
     if shape.startswith(("a", "A", "x")):
         traits |= Trait.JOINED

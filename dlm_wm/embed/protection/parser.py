@@ -9,7 +9,7 @@ import torch
 from dlm_wm.embed.protection import scan
 from dlm_wm.embed.protection.lexicon import WORD_HISTORY
 from dlm_wm.embed.protection.ngrams import BUCKETS, CHECK_SHIFT, HISTORY, WAYS, prompt_table
-from dlm_wm.embed.protection.prompts import answer_start, wants_answer, wants_calculation
+from dlm_wm.embed.protection.prompts import open_turn, wants_answer, wants_calculation
 from dlm_wm.embed.protection.prose_rules import CONTINUATION_OPENING, OPENING, Calculation, Opening
 from dlm_wm.embed.protection.spelling import spellings_of
 from dlm_wm.embed.protection.tables import rule_tables
@@ -77,14 +77,15 @@ class Protection:
         if wants_calculation(vocabulary, texts[-1]):
             fresh[host.column(Calculation)] = host.number(Calculation, Calculation.asked)
 
-        begun = answer_start(vocabulary, prompt)
-        answers = source is not None or begun < len(prompt) or wants_answer(vocabulary, prompt)
+        # What a user's message leaves open is not the answer's. A plain prompt may end inside code that goes on.
+        turn = open_turn(vocabulary, prompt)
+        answers = source is not None or turn is not None or wants_answer(vocabulary, prompt)
         after_special = np.flatnonzero(spellings.special[prompt]).max(initial=-1) + 1
-        continued = prompt[begun if answers else after_special :][-_CONTINUED:]
+        continued = prompt[after_special if turn is None else turn :][-_CONTINUED:]
         state = scan.stepped(np, host, fresh[None], fresh[None], continued[None])[0, -1]
         state[host.column(Calculation)] = fresh[host.column(Calculation)]
         state[host.column(Opening)] = host.number(Opening, OPENING if answers else CONTINUATION_OPENING)
-        thinking = thinking_of(vocabulary, self._markers).after_prompt(prompt, begun)
+        thinking = thinking_of(vocabulary, self._markers).after_prompt(prompt, len(prompt) if turn is None else turn)
         state[host.column(Between)] = host.number(Between, thinking)
 
         row = np.concatenate([state, fresh, np.zeros(HISTORY, np.int64)])

@@ -40,11 +40,11 @@ _FORMULA = re.compile(r"[\d)][a-z]? ?[+*×÷^=−] ?[-(\d]|\d [-/x] \(?\d|(?<![\
 
 def answer_start(vocabulary: Vocabulary, prompt: np.ndarray) -> int:
     """Where an answer that the prompt ends inside begins: one that was cut off, or prefilled. len(prompt) if none."""
-    start = _open_turn(vocabulary, prompt)
+    start = open_turn(vocabulary, prompt)
     return len(prompt) if start is None else start
 
 
-def _open_turn(vocabulary: Vocabulary, prompt: np.ndarray) -> int | None:
+def open_turn(vocabulary: Vocabulary, prompt: np.ndarray) -> int | None:
     """The index after the last header of a model's turn, unless that turn has ended."""
     spellings = spellings_of(vocabulary)
     pieces = spellings.pieces(prompt)
@@ -59,14 +59,14 @@ def _open_turn(vocabulary: Vocabulary, prompt: np.ndarray) -> int | None:
 
 
 def wants_answer(vocabulary: Vocabulary, prompt: np.ndarray) -> bool:
-    """Whether the text will answer the prompt, and not merely continue it."""
+    """Whether the text will answer a prompt with no header that we know, and not merely continue it."""
     spellings, tail = spellings_of(vocabulary), prompt[-REQUEST:]
     special = spellings.special[spellings.rows(tail)]
     words = np.flatnonzero(~special)
     # A template that we do not know still puts a special token between the user's words and a short header.
     templated = len(words) > 0 and special[max(words[0], len(tail) - 8) : words[-1]].any()
     asks = _QUESTION.search("".join(spellings.pieces(tail[words][-8:])))
-    return bool(templated or asks) or _open_turn(vocabulary, tail) is not None
+    return bool(templated or asks)
 
 
 def wants_calculation(vocabulary: Vocabulary, prompt: np.ndarray) -> bool:

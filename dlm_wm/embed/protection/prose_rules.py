@@ -60,6 +60,18 @@ class Calculation(Rule):
         return Trait.ANY if state and state[0] else Trait.NONE
 
 
+class Unit(Rule):
+    """The token after a number, which says of what: "5 mg" is not "5 g"."""
+
+    start = False
+
+    def step(self, state: bool, symbol: str) -> bool:
+        return state if symbol in " " + END else symbol == DIGIT
+
+    def guards(self, state: bool) -> int:
+        return Trait.ANY if state else Trait.NONE
+
+
 class Names(Rule):
     """A capitalized word within a sentence. Where any word would have a capital, only one that always has."""
 

@@ -21,7 +21,7 @@ PUNCTUATION = " \t\n`~{}[]()\"'\\=_<>|^+*-#.,:;/@!"
 ALPHABET = LETTERS + DIGIT + OTHER + HOLE + END + CUES + PUNCTUATION
 
 _CUE_WORDS = {
-    KEYWORD: "def import SELECT INSERT UPDATE DELETE CREATE",
+    KEYWORD: "def import from class function const var SELECT INSERT UPDATE DELETE CREATE FROM WHERE JOIN GROUP ORDER",
     # German capitalizes every noun. What follows one of these is a noun, and seldom a name.
     ARTICLE: "der das dem den des die ein eine einen einem einer eines im zum zur vom beim diese dieser dieses diesen "
     "ihre ihren ihrer seine seinen seiner unsere viele Der Das Die Ein Eine Im Diese Dieser Dieses Viele",

@@ -14,12 +14,17 @@ def load(name: str) -> Any:
     AttentionInterface.register("grouped", _grouped_attention)
     AttentionMaskInterface.register("grouped", sdpa_mask)
     model = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32, attn_implementation="grouped").eval()
+    _save_work(model)
+    return pack_linears(model)
+
+
+def pack_linears(model: Any) -> Any:
+    """Give a float32 model's linear layers oneDNN's packed weights, in place. It can then only infer."""
     if torch.backends.mkldnn.is_available():
         for layer in model.modules():
             if isinstance(layer, torch.nn.Linear):
                 packed = torch.ops.mkldnn._reorder_linear_weight(layer.weight.detach(), 32)
                 layer.forward = partial(_linear, packed, layer.bias)
-    _save_work(model)
     return model
 
 

@@ -91,12 +91,12 @@ def test_code_is_protected_to_its_end(case):
         f"| item | note |\n|---|---|\n| walking | ‹{PROSE}› |\n| a<br>b | ‹{PROSE}› |",
         f"walking | ‹{PROSE}›",
         f"> ‹{PROSE}›",
-        f"+ ‹{PROSE}›",
-        f"1. walking\n    - ‹{PROSE}›\n\n    then ‹{PROSE}›",
+        f"+ «apples» ‹{PROSE}›",
+        f"1. walking\n    - «pears» ‹{PROSE}›\n\n    then ‹{PROSE}›",
         f"it is _really_ so and ‹{PROSE}›",
         f"see [the guide](https://a.org/b_c?d=e) and ‹{PROSE}›",
         f"it is nice (‹{PROSE}›)",
-        "## ‹Managing Your Time Well›\n\n1. **‹Better Sleep Habits›**: ‹Try going early›\n- ‹Healthy Food›: ‹Eat well›",
+        "## ‹Managing Your Time Well›\n\n1. **«Better» ‹Sleep Habits›**: ‹Try going early›\n- «Healthy» ‹Food›: ‹Eat well›",
         "‹However, I think so. Sometimes it helps›",
     ],
 )
@@ -203,7 +203,7 @@ def test_words_must_be_a_list_of_words(words):
     ],
 )
 def test_a_calculation_is_protected_while_it_has_numbers(request_):
-    check(f"so 12 «{PROSE}» {PROSE} {PROSE} {PROSE}\n2. ‹{PROSE}›", request_)
+    check(f"so 12 «{PROSE}» {PROSE} {PROSE} {PROSE}\n2. then ‹{PROSE}›", request_)
 
 
 @pytest.mark.parametrize(

@@ -7,13 +7,13 @@ from tokenizers import AddedToken, Tokenizer
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dlm_wm import WatermarkError
+from dlm_wm.embed.canvas import PADDING, UNDECIDED
 from dlm_wm.embed.protection import OPENING, Protection, answer_start, hidden_tokens, scan
 from dlm_wm.embed.protection.tables import rule_tables
 from dlm_wm.embed.protection.thinking import THINKING_MARKERS
 from dlm_wm.scheme.vocabulary import Vocabulary
 from tests.embed.test_protection_rules import COPY, PROSE, SLOT, START, chat, check, protected, started, vocabulary
 
-PADDING, UNDECIDED = -1, -2
 MIXED = (
     f'<think>\nso `a [\n```\n</think>\n\n{START}In Paris {{"a": ["b c"]}} f(x) = 2, {COPY}\n```\nnicht\n```\n{PROSE}'
 )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from dlm_wm.embed.canvas import PADDING
 from dlm_wm.embed.protection import scan
 from dlm_wm.embed.protection.lexicon import WORD_HISTORY
 from dlm_wm.embed.protection.ngrams import BUCKETS, CHECK_SHIFT, HISTORY, WAYS, prompt_table
@@ -17,7 +18,6 @@ from dlm_wm.embed.protection.thinking import Between, thinking_markers, thinking
 from dlm_wm.errors import WatermarkError
 from dlm_wm.scheme.vocabulary import Vocabulary
 
-_PADDING = -1
 _CONTINUED = 2048  # tokens of a prompt that are parsed when the text continues it
 
 
@@ -72,7 +72,7 @@ class Protection:
         """Begin a text. `source` is the input of an encoder-decoder model."""
         host, vocabulary, spellings = self._host, self._vocabulary, spellings_of(self._vocabulary)
         texts = [spellings.rows(ids) for ids in ([prompt] if source is None else [prompt, source])]
-        texts = [ids[ids != _PADDING] for ids in texts]
+        texts = [ids[ids != PADDING] for ids in texts]
         prompt, fresh = texts[0], host.start()
         if wants_calculation(vocabulary, texts[-1]):
             fresh[host.column(Calculation)] = host.number(Calculation, Calculation.asked)
@@ -102,9 +102,9 @@ class Protection:
         states = scan.states(self._host, state, fresh, tokens)
         codes = self._tables.codes[tokens]
         if tokens.shape[1] == 1:
-            history = torch.where(tokens == _PADDING, history, torch.cat([codes, history[:, :-1]], 1))
+            history = torch.where(tokens == PADDING, history, torch.cat([codes, history[:, :-1]], 1))
         else:
-            history = _histories(history, codes, tokens != _PADDING)[:, -1]
+            history = _histories(history, codes, tokens != PADDING)[:, -1]
         self._rows[slots] = torch.cat([states[:, -1], fresh, history], 1)
         return self._tables.thinking[states[:, :-1, 0]]
 
@@ -119,7 +119,7 @@ class Protection:
         draft, codes = tokens[..., 0], tables.codes[tokens]
         state, fresh, history = self._rows[slots].split(self._widths, 1)
         states = scan.states(self._host, state, fresh, draft[:, :-1])[:, :width]
-        history = history[:, None] if width == 1 else _histories(history, codes[..., 0], draft != _PADDING)[:, :-1]
+        history = history[:, None] if width == 1 else _histories(history, codes[..., 0], draft != PADDING)[:, :-1]
         before = (history * tables.weights).cumsum(2)
 
         fixed = (tables.traits[tokens][..., None] & tables.guards[states][:, :, None]).any(3)

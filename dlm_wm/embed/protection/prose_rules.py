@@ -123,6 +123,26 @@ class Names(Rule):
         return in_word | (Trait.CAPITAL if state.place == "within" else Trait.PROPER)
 
 
+class ListItem(Rule):
+    """The first token of a Markdown list's item, which chooses the item. The rest of it is prose."""
+
+    start = "margin"
+
+    def step(self, state: str, symbol: str) -> str:
+        if symbol == "\n":
+            return "margin"
+        if symbol in CUES + END or (state == "margin" and symbol in " \t") or (state == "item" and symbol in ' *_"'):
+            return state
+        if state in ("margin", "number") and symbol == DIGIT:
+            return "number"
+        if (state == "margin" and symbol in "-*+") or (state == "number" and symbol in ".)"):
+            return "marker"
+        return "item" if state == "marker" and symbol == " " else "text"
+
+    def guards(self, state: str) -> int:
+        return Trait.ANY if state in ("marker", "item") else Trait.NONE
+
+
 class Series(Rule):
     """The later items of a series of single words, as in "red, orange, yellow and green"."""
 

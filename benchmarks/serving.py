@@ -12,7 +12,9 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -28,22 +30,33 @@ from tests.serving.vllm.server import SMOLLM2, essay, metrics_of, serving
 TURN = 0.5  # seconds
 
 
-@cache
-def background(model: str, tokens: int) -> list[dict[str, str]]:
-    """A system message of so many tokens. The engine caches it for all requests, and the mark reads it for each."""
-    vocabulary = load_vocabulary(model)
-    prose = np.resize(vocabulary.encode("\n\n".join(reference_paragraphs())), tokens).tolist()
-    return [{"role": "system", "content": vocabulary.decode(prose)}] if tokens else []
+@dataclass(frozen=True)
+class Load:
+    """What each request of a round asks for."""
+
+    model: str
+    context: int
+    tokens: int
+    temperature: float
+
+    @cached_property
+    def background(self) -> list[dict[str, str]]:
+        """A system message of `context` tokens. The engine caches it for all requests; the mark reads it for each."""
+        vocabulary = load_vocabulary(self.model)
+        prose = np.resize(vocabulary.encode("\n\n".join(reference_paragraphs())), self.context).tolist()
+        return [{"role": "system", "content": vocabulary.decode(prose)}] if prose else []
 
 
 class Batch:
     """One server's requests, which advance only during `turn`."""
 
-    def __init__(self, server: Any, marked: bool, identities: range, options: argparse.Namespace, tokens: int) -> None:
+    def __init__(self, server: Any, marked: bool, identities: range, load: Load) -> None:
+        background = load.background
+
         def ask(identity: int) -> Any:
             extra = {"ignore_eos": True} | ({"vllm_xargs": {"dlm_wm_identity": identity}} if marked else {})
-            sampling = {"temperature": options.temperature, "seed": identity, "max_tokens": tokens}
-            messages = background(options.model, options.context) + essay(identity)
+            sampling = {"temperature": load.temperature, "seed": identity, "max_tokens": load.tokens}
+            messages = background + essay(identity)
             return server.client.chat.completions.create(model="model", messages=messages, extra_body=extra, **sampling)
 
         parent = psutil.Process(server.process.pid)
@@ -87,10 +100,8 @@ class Batch:
         return sum(sum(each.cpu_times()[:2]) for each in self._processes)
 
 
-def race(
-    servers: dict[bool, Any], wm: Watermark, identities: range, options: argparse.Namespace, tokens: int
-) -> dict[bool, dict[str, float]]:
-    batches = {marked: Batch(server, marked, identities, options, tokens) for marked, server in servers.items()}
+def race(servers: dict[bool, Any], wm: Watermark, identities: range, load: Load) -> dict[bool, dict[str, float]]:
+    batches = {marked: Batch(server, marked, identities, load) for marked, server in servers.items()}
     try:
         while unfinished := [batch for batch in batches.values() if not batch.done]:
             for batch in unfinished:
@@ -101,59 +112,67 @@ def race(
             batch.resume()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default=SMOLLM2)
-    parser.add_argument("--requests", type=int, default=16, help="at a time, each with its own identity")
-    parser.add_argument("--tokens", type=int, default=200, help="in each answer")
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--context", type=int, default=0, help="tokens of prose ahead of each question")
-    parser.add_argument("--temperature", type=float, default=0.0)
-    parser.add_argument("--drafts", type=int, default=0, help="for each step, from the n-gram drafter")
-    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="cuda needs vLLM's own build")
-    options = parser.parse_args()
+def measure(servers: dict[bool, Any], wm: Watermark, load: Load, requests: int, count: int) -> None:
+    race(servers, wm, range(1), replace(load, tokens=8))  # warms up, and puts the shared prompt in the engine's cache
+    rounds = []
+    for index in range(1, count + 1):
+        rounds.append(race(servers, wm, range(index * requests, (index + 1) * requests), load))
+        for marked, row in rounds[-1].items():
+            print(json.dumps({"context": load.context, "marked": marked} | row), flush=True)
+    for clock, unit in (("seconds", "second"), ("processor_seconds", "processor-second")):
+        plain, marked = (
+            sum(rows[arm]["tokens"] for rows in rounds) / sum(rows[arm][clock] for rows in rounds) for arm in servers
+        )
+        print(f"Tokens a {unit}: {plain:.1f} without the mark, {marked:.1f} with it, {marked / plain:.3f} times.")
+        print("  By round:", *(f"{rows[False][clock] / rows[True][clock]:.3f}" for rows in rounds), flush=True)
 
-    flags = ["--max-model-len", str(options.context + options.tokens + 256)]
+
+def flags_for(options: argparse.Namespace) -> list[str]:
+    flags = ["--max-model-len", str(max(options.context) + max(options.tokens) + 256)]
     if options.device == "cuda":  # the two servers share one GPU
         flags += ["--dtype", "auto", "--no-enforce-eager", "--gpu-memory-utilization", "0.4"]
     if options.drafts:
         drafter = {"method": "ngram", "num_speculative_tokens": options.drafts, "prompt_lookup_min": 2}
         flags += ["--speculative-config", json.dumps(drafter | {"prompt_lookup_max": 4})]
+    return flags
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", default=SMOLLM2)
+    parser.add_argument("--requests", type=int, default=16, help="at a time, each with its own identity")
+    parser.add_argument("--context", type=int, nargs="+", default=[0], help="tokens of prose ahead of each question")
+    parser.add_argument("--tokens", type=int, nargs="+", default=[200], help="in each answer: one, or one a context")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--temperature", type=float, default=0.0)
+    parser.add_argument("--drafts", type=int, default=0, help="for each step, from the n-gram drafter")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu", help="cuda needs vLLM's own build")
+    options = parser.parse_args()
+    if len(options.tokens) not in (1, len(options.context)):
+        parser.error("Give --tokens one number, or one for each --context.")
 
     # The scheduler and the model then share a process, as on one GPU. Apart, one spins while it waits for the other.
     os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
-    rounds = []
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         wm = Watermark.create(options.model, secret=throwaway_secret(0))
         wm.save(folder / "key.json")
         settings = {False: {}, True: {"KEY": folder / "key.json", "IDENTITY": 1, "ALLOW": "identity"}}
         servers = {
-            marked: stack.enter_context(serving(options.model, folder / f"{marked}.log", given, *flags))
+            marked: stack.enter_context(serving(options.model, folder / f"{marked}.log", given, *flags_for(options)))
             for marked, given in settings.items()
         }
-        race(servers, wm, range(2), options, 12)  # warms up
-        for index in range(1, options.rounds + 1):
-            identities = range(index * options.requests, (index + 1) * options.requests)
-            rounds.append(race(servers, wm, identities, options, options.tokens))
-            for marked, row in rounds[-1].items():
-                print(json.dumps({"marked": marked} | row), flush=True)
+        for context, tokens in zip(options.context, cycle(options.tokens)):
+            load = Load(options.model, context, tokens, options.temperature)
+            measure(servers, wm, load, options.requests, options.rounds)
         counts = {marked: metrics_of(server) for marked, server in servers.items()}
 
-    print("The marked server's counts, with 2 short answers from the warm-up:")
+    print("The marked server's /metrics, with a short answer from each warm-up:")
     print(*(f"  {name} {value:g}" for name, value in counts[True].items() if "dlm_wm_answers" in name), sep="\n")
-    if options.drafts:
-        plain, marked = (
-            each["vllm:spec_decode_num_accepted_tokens_total"] / each["vllm:spec_decode_num_draft_tokens_total"]
-            for each in counts.values()
-        )
-        print(f"Drafts accepted: {plain:.1%} without the mark, {marked:.1%} with it.")
-    for clock, unit in (("seconds", "second"), ("processor_seconds", "processor-second")):
-        plain, marked = (
-            sum(rows[arm]["tokens"] for rows in rounds) / sum(rows[arm][clock] for rows in rounds) for arm in settings
-        )
-        print(f"Tokens a {unit}: {plain:.1f} without the mark, {marked:.1f} with it, {marked / plain:.3f} times.")
-        print("  By round:", *(f"{rows[False][clock] / rows[True][clock]:.3f}" for rows in rounds))
+    for marked, each in counts.items() if options.drafts else ():
+        accepted, drafted = (each[f"vllm:spec_decode_num_{kind}_tokens_total"] for kind in ("accepted", "draft"))
+        share = accepted / max(drafted, 1)
+        print(f"Drafts accepted {'with' if marked else 'without'} the mark: {share:.1%} of {drafted:g}.")
 
 
 if __name__ == "__main__":

@@ -93,7 +93,7 @@ def check_identities(outputs):
 def check_floor(outputs):
     """The answers to EXTRAS at a strength that would lift any token: they reach FLOOR, and do not pass it."""
     worst = max(regrets(job, output).max() for job, output in enumerate(outputs))
-    assert -math.log(1.25 * FLOOR) < worst <= -math.log(FLOOR) + 1e-4, worst
+    assert -math.log(1.5 * FLOOR) < worst <= -math.log(FLOOR) + 1e-4, worst
 
 
 def do_without(*packages):

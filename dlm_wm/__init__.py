@@ -12,7 +12,7 @@ from dlm_wm.embed.policies import State
 from dlm_wm.errors import WatermarkError, WatermarkWarning
 from dlm_wm.generation.options import GenerateOptions, LoadOptions
 from dlm_wm.loading.profiles import SamplingOptions
-from dlm_wm.readback import UnmarkedError
+from dlm_wm.readback import NeedsModelWarning, UnmarkedError
 from dlm_wm.watermark import CheckOptions, KeyOptions, Watermark
 
 # Checkup, Generated and Hook are public too. They are left out so that `import *` works without PyTorch.
@@ -25,6 +25,7 @@ __all__ = [
     "GenerateOptions",
     "KeyOptions",
     "LoadOptions",
+    "NeedsModelWarning",
     "PlanOptions",
     "SamplingOptions",
     "Span",

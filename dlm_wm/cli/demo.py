@@ -21,8 +21,9 @@ PROMPT = (
 CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 QUESTION = "Explain in detail how a city can prepare for a flood."
 IDENTITY = 0xC0FFEE
-LENGTH = 144
-ANSWER_LENGTH = 320
+LENGTH = 96
+PACE = 1.5  # bits a token. So short a text needs more than the default to outlast the edit.
+ANSWER_LENGTH = 300
 TEMPERATURE = 0.7
 EVERY = 8  # the edit deletes every eighth word
 
@@ -36,7 +37,7 @@ def demo(
 
     with progress("Writing with RoBERTa (the first run downloads 500 MB)") as update:
         wm = Watermark.create(o.DEFAULT_MODEL, secret=throwaway_secret(seed))
-        marked = wm.generate(PROMPT, IDENTITY, length=LENGTH, seed=seed, on_progress=update).text
+        marked = wm.generate(PROMPT, IDENTITY, length=LENGTH, pace=PACE, seed=seed, on_progress=update).text
     with progress("Answering with SmolLM2 (the first run downloads 270 MB)") as update:
         chat = Watermark.create(CHAT_MODEL, secret=throwaway_secret(seed))
         answer = chat.generate(
@@ -46,7 +47,9 @@ def demo(
     words = [word for place, word in enumerate(marked.split(), 1) if place % EVERY]
     edited = " ".join(words[len(words) // 2 :] + words[: len(words) // 2]).lower()
     human = next(paragraph for paragraph in reference_paragraphs() if len(paragraph) > 500)
-    opening = f"1. RoBERTa, which was not trained to write, continues this prompt. Its mark is {IDENTITY:#x}."
+    opening = (
+        f"1. RoBERTa, which was not trained to write, continues this prompt at pace {PACE}. Its mark is {IDENTITY:#x}."
+    )
     steps = {
         "marked": (f"{opening}\n{PROMPT}", marked),
         "edited": (f"2. The same text with every {EVERY}th word deleted, its halves swapped, in lower case.", edited),

@@ -22,7 +22,7 @@ def in_folder(tmp_path, monkeypatch, wm):
 
 def test_demo(cli):
     run = cli("demo")
-    assert run.code == 0
+    assert run.code == 0, run.out
     assert run.out.count("=> Watermarked: identity 0xc0ffee") == 3
     assert run.out.count("=> Not found") == 1
     regret, fair = map(float, re.findall(r"(?:regret is|have had) (\d\.\d+)", run.out))

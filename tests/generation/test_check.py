@@ -104,9 +104,12 @@ def test_the_command(cli, key_file, monkeypatch, tmp_path):
 
 def test_a_free_mark_gives_both_lengths_and_a_fair_regret():
     torch.manual_seed(0)
-    model = GPT2LMHeadModel(GPT2Config(n_embd=8, n_layer=1, n_head=1, initializer_range=1.0)).eval()
+    model = GPT2LMHeadModel(
+        GPT2Config(n_embd=8, n_layer=1, n_head=1, tie_word_embeddings=False, initializer_range=0.5)
+    ).eval()
     report = key(model=GPT2).check(model, length=48, temperature=0.7, top_k=8, pace=0)
     assert report.regret == pytest.approx(report.fair_regret, rel=0.25)
+    assert report, report.summary
     assert 0 < report.tokens_needed_with_model <= report.tokens_needed
     assert f"(detect --proxy) needs about {report.tokens_needed_with_model}." in report.summary
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -80,6 +80,13 @@ class EmbedRequest:
     def for_model(self, profile: Profile) -> "EmbedRequest":
         """With the profile's thinking markers, unless the caller gave others."""
         return replace(self, config=with_thinking(self.config, profile))
+
+    def for_length(self, length: object) -> "EmbedRequest":
+        """With the loop's own limit on the length as the horizon, unless the caller gave one. Older keys take none."""
+        known = isinstance(length, int) and length > 0 and self.fingerprint.key.format.graded
+        if not known or self.config.horizon or self.config.off:
+            return self
+        return replace(self, config=replace(self.config, horizon=cast(int, length)))
 
     def _readable(self, answer: Answer, identity: int) -> Readable:
         """The tokens are decoded first, since a reader gets text, which may encode to other tokens."""

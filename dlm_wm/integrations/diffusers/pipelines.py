@@ -42,7 +42,7 @@ def run_pipeline(
 ) -> tuple[Any, list[np.ndarray]]:
     """One marked call, which is not read back. Returns its output, and each row's prompt."""
     call, plain = _call_for(pipeline), shallow_copy(pipeline, _unmarked_class(pipeline), model=unmarked(pipeline.model))
-    state = call(request, plain, profile)
+    state = call(request.for_length(kwargs.get("gen_length")), plain, profile)
     with failures.running(_GEMMA_PIPELINE if call is diffusion_gemma.DiffusionGemmaCall else profile):
         return shallow_copy(plain, model=state.model, scheduler=state.scheduler)(*args, **kwargs), state.prompts
 

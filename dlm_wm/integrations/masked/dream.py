@@ -52,8 +52,9 @@ class DreamHook(Hook):
 
     def _on_tokens(self, step: int | None, x: torch.Tensor, logits: torch.Tensor | None) -> torch.Tensor:
         if step is None:
-            self.reset(len(x))
-            per_step = -(-int((x == self.mask_id).sum(dim=1).max()) // self._steps)
+            length = int((x == self.mask_id).sum(dim=1).max())
+            self._begin(len(x), length)
+            per_step = -(-length // self._steps)
             self._schedule = Schedule(self._steps, per_step, self._extra)
             return x
 

@@ -146,6 +146,7 @@ class ForwardInterceptor:
         found = {
             "temperature": named.get("temperature"),
             "threshold": named.get("threshold", named.get("confidence_threshold")),
+            "length": named.get("max_new_tokens", named.get("gen_length")),
             "mask_id": named.get("mask_id", named.get("mask_token_id")),
         }
         given: dict[str, Any] = {name: value for name, value in found.items() if isinstance(value, Real)}

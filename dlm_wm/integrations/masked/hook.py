@@ -38,7 +38,10 @@ class Hook:
 
     def reset(self, rows: int | None = None) -> None:
         """Forget the batch. `rows` is the size of the next one."""
-        self._state = self._request.new_state(self.mask_id, rows or len(self._request.identities), self._ranking)
+        self._begin(rows or len(self._request.identities))
+
+    def _begin(self, rows: int, length: int | None = None) -> None:
+        self._state = self._request.for_length(length).new_state(self.mask_id, rows, self._ranking)
         self._started = False
         self._canvas = np.zeros((len(self._state.identities), 0), int)
         self._logits: torch.Tensor | None = None  # of every position, to judge the loop's edits by

@@ -31,6 +31,7 @@ class LoopConfig:
     shifted: bool
     temperature: float
     threshold: float | None
+    length: int | None = None  # the most tokens that it will write
 
 
 class LoopTracker:
@@ -112,7 +113,8 @@ class LoopTracker:
 
     def _begin(self, shown: ModelInput, before: Transcript | None, device: torch.device) -> Transcript:
         seeds = seeds_from(None, len(shown.ids), device) if self.loop_config.temperature else None
-        self._state = self.request.new_state(self.loop_config.mask_id, len(shown.ids), "unseen", seeds)
+        request = self.request.for_length(self.loop_config.length)
+        self._state = request.new_state(self.loop_config.mask_id, len(shown.ids), "unseen", seeds)
         self._state.threshold = self.loop_config.threshold
         self._last_read: list[list[int]] | None = None
         self._shift: torch.Tensor | None = None

@@ -97,7 +97,8 @@ class GenerateInterceptor:
             attributes["_get_logits_processor"] = processors
         elif _takes(loop, "logits_processor"):  # in a new list, since DiffusionGemma appends to the one that it gets
             temperature = kwargs.get("temperature", 1.0) if kwargs.get("do_sample") else 0.0
-            ours.append(MarkingProcessor(self.request, Sampling(top_k=0, temperature=temperature)))
+            request = self.request.for_length(kwargs.get("max_new_tokens"))
+            ours.append(MarkingProcessor(request, Sampling(top_k=0, temperature=temperature)))
             kwargs["logits_processor"] = LogitsProcessorList([*(kwargs.get("logits_processor") or ()), *ours])
         output = bind_to_unwrapped(wrapper, loop, **attributes)(*args, **kwargs)
         ends = [kwargs.get("eos_token_id"), *(getattr(config, "eos_token_id", None) for config in configs[::-1])]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -65,10 +64,9 @@ def prepare(
 
 
 def write(
-    task: GenerationTask, rows: list[PreparedPrompt], batch_size: int, request: EmbedRequest | Any = None
+    task: GenerationTask, rows: list[PreparedPrompt], batch_size: int, request: EmbedRequest | None = None
 ) -> Iterator[Generated]:
     """Yield the texts as each batch is finished. With a `request`, warn or raise for those that are not verified."""
-    request = request if isinstance(request, EmbedRequest) else None  # until checkup.py passes none
     check_integer("batch_size", batch_size, 1)
     for start in range(0, len(rows), batch_size):
         batch = rows[start : start + batch_size]

@@ -74,9 +74,6 @@ class EmbedRequest:
         if self.strict or not self.config.off:
             readback.warn_or_raise(message, self.strict, output)
 
-    def verify(self, *_: Any) -> Any:  # until checkup.py no longer passes it to writer.write
-        raise NotImplementedError
-
     def for_model(self, profile: Profile) -> "EmbedRequest":
         """With the profile's thinking markers, unless the caller gave others."""
         return replace(self, config=with_thinking(self.config, profile))

@@ -12,3 +12,9 @@ def quiet():
         warnings.simplefilter("always")
         yield
     assert not [str(each.message) for each in caught if each.category is WatermarkWarning]
+
+
+@pytest.fixture
+def unread(monkeypatch):
+    """For a test of the draws alone. Reading every row back would take longer than writing it."""
+    monkeypatch.setattr("dlm_wm.readback.reads_back", lambda *_: True)

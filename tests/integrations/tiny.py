@@ -8,11 +8,13 @@ from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import torch
 import transformers
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
 from dlm_wm import Watermark
+from dlm_wm.scheme.identity import to_fragments
 from dlm_wm.scheme.key import throwaway_secret
 
 SPECIAL = ["<pad>", "</s>", "<mask>", "<unk>", "<|user|>", "<|assistant|>", "<think>", "</think>", "<muse>", "</muse>"]
@@ -46,6 +48,14 @@ def key(profile='loop = "causal"\n', **layout):
 
 def masked_key(**layout):
     return key("", **layout)
+
+
+def salt(wm, tokens, identity=1):
+    """The one that the text carries."""
+    classes, salts = wm.fingerprint.classes(np.asarray(tokens)), range(1 << wm.key.layout.salt_bits)
+    classes, scorer = classes[classes >= 0], wm.fingerprint.scorer
+    ranks = scorer.pairs(classes[:-1], classes[1:]).ranks(scorer.codewords(to_fragments(wm.key, [identity], salts)))
+    return int(ranks.sum(axis=1).argmax())
 
 
 def table(choices=8, spread=0.7, seed=0):

@@ -48,7 +48,9 @@ class DreamHook(Hook):
         if not self.config.off:
             at_masks[:, self.mask_id] = -torch.inf
             at_masks = truncate(at_masks, sampling.temperature, sampling.top_k, sampling.top_p)
-        return logits.index_put((where,), self.bias_rows(at_masks, temperature=sampling.temperature))
+        self._take_seeds(sampling.temperature, logits.device)
+        biased = self._state.begin_step(self._canvas, self._canvas == self.mask_id, at_masks, sampling.temperature)
+        return logits.index_put((where,), biased)
 
     def _on_tokens(self, step: int | None, x: torch.Tensor, logits: torch.Tensor | None) -> torch.Tensor:
         if step is None:

@@ -88,14 +88,17 @@ class Hook:
         index = torch.arange(len(logits), device=logits.device) if index is None else index
         if logits.ndim != 2 or len(index) != where.sum():
             raise WatermarkError(f"The canvas has {where.sum()} masks. Give one row of logits for each.")
-        if not self._started and temperature:
-            self._state.seeds = seeds_from(self._seed, len(where), logits.device)
+        self._take_seeds(temperature, logits.device)
         if self._biased_canvas is not None and self._state.redraws(temperature):
             self._fall_back_to_bias(where)
-        self._started = True
-        logits[index] = self._state.begin_step(self._canvas, where, logits[index], temperature)
+        self._state.begin_step_in_place(self._canvas, where, logits, index, temperature)
         self._biased_canvas = self._canvas
         return logits
+
+    def _take_seeds(self, temperature: float, device: torch.device) -> None:
+        if not self._started and temperature:
+            self._state.seeds = seeds_from(self._seed, len(self._canvas), device)
+        self._started = True
 
     def _fall_back_to_bias(self, masks: np.ndarray) -> None:
         """Keyed draws happen in `commit`. A loop that fills masks without calling it can only be given a bias."""

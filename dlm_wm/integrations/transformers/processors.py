@@ -7,7 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from transformers import LogitsProcessor, LogitsProcessorList, TemperatureLogitsWarper, TopKLogitsWarper
+from transformers import (
+    LogitNormalization,
+    LogitsProcessor,
+    LogitsProcessorList,
+    TemperatureLogitsWarper,
+    TopKLogitsWarper,
+)
 
 from dlm_wm.embed.logits import truncate
 from dlm_wm.errors import check_number
@@ -20,8 +26,8 @@ from dlm_wm.loading.profiles import Sampling
 from dlm_wm.scheme.identity import spread
 
 NO_POLICY = "transformers' generate has no masks to put back"
-# Nats that a token loses with a draw. It is never drawn, unless a later processor bans the winner.
-_LOSS = 100.0
+_LOSS = 100.0  # nats that a token loses with a draw. Minus infinity would read as a ban, in `output_scores` too.
+_HARMLESS = (TemperatureLogitsWarper, TopKLogitsWarper, LogitNormalization)  # to a draw that has allowed for them
 
 
 class LastProcessor(LogitsProcessor):
@@ -66,20 +72,22 @@ class MarkingProcessor(LogitsProcessor):
             return scores
         if isinstance(batch, CanvasBatch):
             return batch.mark(input_ids, scores)
-        temperature, warpers = batch.call.temperature, self._thread.warpers
+        temperature, later = batch.call.temperature, self._thread.later
         if not (temperature and self._request.fingerprint.key.format.graded):
             return batch.mark(input_ids, self._cut(scores))
 
-        if warpers is None:
-            scores, cut_again = self._cut(scores) / temperature, bool(self._sampling.top_p < 1 or self._min_p)
+        if later is None:
+            cut, undisturbed = self._cut(scores) / temperature, self._sampling.top_p == 1 and not self._min_p
         else:
-            scores = LogitsProcessorList(warpers)(input_ids, scores)
-            cut_again = not all(isinstance(each, TemperatureLogitsWarper | TopKLogitsWarper) for each in warpers)
-        marked = batch.mark(input_ids, scores, scaled=True)
-        if cut_again:  # a second top-p would cut other tokens than the first, so the draw is finished here
-            drawn = torch.multinomial(marked.float().softmax(1), 1)
-            marked = torch.full_like(scores, -torch.inf).scatter_(1, drawn, scores.amax(1, keepdim=True))
-        return torch.maximum(marked, scores - _LOSS) * temperature
+            warpers = LogitsProcessorList(each for each in later if type(each).__name__.endswith("Warper"))
+            cut, undisturbed = warpers(input_ids, scores), all(isinstance(each, _HARMLESS) for each in later)
+        marked = batch.mark(input_ids, cut, scaled=True)
+        if undisturbed:
+            return torch.maximum(marked, cut - _LOSS) * temperature
+        # A second top-p would cut other tokens than the first, so the draw is finished here. Should a later processor
+        # ban the winner, the other tokens still have their old odds.
+        winner = torch.multinomial(marked.float().softmax(1), 1)
+        return (scores - _LOSS * temperature).scatter_(1, winner, scores.amax(1, keepdim=True))
 
     def _cut(self, scores: torch.Tensor) -> torch.Tensor:
         sampling = self._sampling
@@ -96,7 +104,7 @@ class MarkingProcessor(LogitsProcessor):
         if running and place is not None:
             if thread.batch is None or thread.processors is not processors:
                 thread.processors = processors
-                thread.warpers = [each for each in processors[place + 1 :] if type(each).__name__.endswith("Warper")]
+                thread.later = processors[place + 1 :]
                 call = GenerateCall.of(
                     running["self"], running["generation_config"], running["inputs_tensor"], running["model_kwargs"]
                 )
@@ -104,7 +112,7 @@ class MarkingProcessor(LogitsProcessor):
                     call = replace(call, temperature=self._sampling.temperature)
                 thread.batch = _causal_batch(self._request, call, input_ids, scores.device)
         elif thread.batch is None or thread.processors is not None or not thread.batch.is_continued_by(input_ids):
-            thread.processors = thread.warpers = None
+            thread.processors = thread.later = None
             if scores.ndim == 3:
                 identities = _for_each_row(self._request.identities, input_ids)
                 thread.batch = CanvasBatch(self._request, identities, input_ids, scores.shape[1])
@@ -118,11 +126,11 @@ class MarkingProcessor(LogitsProcessor):
 
 
 class _ThreadState(threading.local):
-    """One thread's batch, and in `generate` that call's processors and the warpers that follow ours."""
+    """One thread's batch, and in `generate` that call's processors and those of them that follow ours."""
 
     batch: CausalBatch | CanvasBatch | None = None
     processors: LogitsProcessorList | None = None
-    warpers: list[LogitsProcessor] | None = None
+    later: list[LogitsProcessor] | None = None
 
 
 def _causal_batch(

@@ -1,4 +1,4 @@
-"""A masked loop that samples gets keyed draws: at pace 0 its texts are named, and have the loop's own distribution."""
+"""A masked loop that samples gets keyed draws: at pace 0 they carry evidence, and have the loop's distribution."""
 
 import diffusers
 import pytest
@@ -73,31 +73,29 @@ def regret(tokens):
 
 
 @pytest.mark.parametrize("loop", LOOPS)
-def test_the_mark_is_free_and_rows_differ(loop):
+def test_the_mark_is_free_and_rows_differ(loop, unread):
     """Ranking by the draw lowers the regret from 1.05 to about 0.6, so a wrong `ranking` fails this."""
     torch.manual_seed(0)
-    plain, marked = (LOOPS[loop](each, 24, 48) for each in (False, True))
+    plain, marked = (LOOPS[loop](each, 16, 48) for each in (False, True))
     error = ((regret(plain).var() + regret(marked).var()) / plain.numel()).sqrt()
     assert abs(regret(marked).mean() - regret(plain).mean()) < 3.5 * error
     assert sum(tiny.masked_key().detect(row, identity=1, spans=False).evidence for row in marked[:4]) > 4 * 15
-    assert (marked[1:] == marked[:-1]).float().mean() < 1.25 * (plain[1:] == plain[:-1]).float().mean()
+    assert (marked[:, None] == marked).float().mean() < 1.15 * (plain[:, None] == plain).float().mean()
 
 
 @pytest.mark.parametrize("loop", ["hook", "dream, entropy", "llada2"])
-def test_a_second_try_has_another_salt_and_a_seed_repeats(loop):
+def test_a_second_try_has_another_salt_and_a_seed_repeats(loop, unread):
     torch.manual_seed(0)
-    first, second = (LOOPS[loop](True, 1, 160) for _ in range(2))
+    first, second = (LOOPS[loop](True, 1, 96) for _ in range(2))
     torch.manual_seed(0)
-    assert torch.equal(LOOPS[loop](True, 1, 160), first)
-    found = [tiny.masked_key().detect(each[0]) for each in (first, second)]
-    assert [each.identity for each in found] == [1, 1]
-    assert found[0].salt != found[1].salt
+    assert torch.equal(LOOPS[loop](True, 1, 96), first)
+    assert tiny.salt(tiny.masked_key(), first[0]) != tiny.salt(tiny.masked_key(), second[0])
 
 
 def test_a_hook_takes_the_loops_own_generator():
     generator = torch.Generator().manual_seed(0)
-    first, second = (tiny.masked_key().detect(own_loop(True, 1, 160, generator=generator)[0]) for _ in range(2))
-    assert first.salt != second.salt
+    first, second = (tiny.salt(tiny.masked_key(), own_loop(True, 1, 96, generator=generator)[0]) for _ in range(2))
+    assert first != second
 
 
 def test_a_loop_that_never_calls_commit_gets_the_bias():

@@ -75,9 +75,8 @@ def test_each_source_has_its_own_salt_and_identity(how):
         rows = wm.wrap(model, [1, 1, 2], strict=True).generate(sources, **settings)
     else:
         rows = model.generate(sources, logits_processor=wm.logits_processor([1, 1, 2]), **settings)
-    found = [wm.detect(row) for row in rows]
-    assert [each.identity for each in found] == [1, 1, 2]
-    assert found[0].salt != found[1].salt
+    assert [wm.detect(row).identity for row in rows] == [1, 1, 2]
+    assert tiny.salt(wm, rows[0]) != tiny.salt(wm, rows[1])
 
 
 @short_text

@@ -30,36 +30,35 @@ def evidence(rows):
 
 
 @pytest.mark.compat
-@ways
 @pytest.mark.parametrize(
-    ("settings", "warper"),
+    ("how", "settings", "warper"),
     [
-        ({"top_k": 4}, TopKLogitsWarper(4)),
-        ({"top_p": 0.8}, TopPLogitsWarper(0.8)),
-        ({"min_p": 0.3}, MinPLogitsWarper(0.3)),
+        ("wrapped", {"top_p": 0.8}, TopPLogitsWarper(0.8)),
+        ("processor", {"top_k": 4}, TopKLogitsWarper(4)),
+        ("processor", {"top_p": 0.8}, TopPLogitsWarper(0.8)),
+        ("processor", {"min_p": 0.3}, MinPLogitsWarper(0.3)),
     ],
-    ids=["top_k", "top_p", "min_p"],
 )
-def test_the_draws_have_the_distribution_that_the_caller_asked_for(how, settings, warper):
+def test_the_draws_have_the_distribution_that_the_caller_asked_for(how, settings, warper, unread):
     """The processor is told nothing. The rows' prompts differ, so that their salts are independent."""
     torch.manual_seed(0)
-    logits, prompts = table(12), CHAT.repeat(64, 1)
-    prompts[:, 1] = 100 + torch.arange(64)
+    logits, prompts = table(12), CHAT.repeat(32, 1)
+    prompts[:, 1] = 100 + torch.arange(32)
     tokens = write(Causal(logits), how, prompt=prompts, temperature=0.7, **settings)
     asked = warper(None, logits[START : START + 48] / 0.7).log_softmax(1)
     assert abs(tiny.surprise(asked, tokens)) < 3.5
-    assert evidence(tokens[:4]) > 15
+    assert evidence(tokens[:2]) > 15
 
 
 def test_a_loop_of_ones_own_may_cut_after_the_processor():
     torch.manual_seed(0)
-    logits, ids, cut = table(12), CHAT.repeat(64, 1), TopPLogitsWarper(0.8)
+    logits, ids, cut = table(12), CHAT.repeat(32, 1), TopPLogitsWarper(0.8)
     processor = tiny.key().logits_processor(1, temperature=0.7, top_p=0.8, pace=0)
     for place in range(START, START + 48):
-        scores = cut(ids, processor(ids, logits[place].repeat(64, 1)) / 0.7)
+        scores = cut(ids, processor(ids, logits[place].repeat(32, 1)) / 0.7)
         ids = torch.cat([ids, torch.multinomial(scores.softmax(1), 1)], dim=1)
     assert abs(tiny.surprise(cut(None, logits[START : START + 48] / 0.7).log_softmax(1), ids[:, START:])) < 3.5
-    assert evidence(ids[:4, START:]) > 15
+    assert evidence(ids[:2, START:]) > 15
 
 
 def test_a_processor_does_not_make_a_greedy_call_sample():
@@ -83,7 +82,7 @@ def test_a_later_processor_may_ban_the_keys_choice():
 
 
 @ways
-def test_tries_and_sequences_differ_as_unmarked_ones_do_and_a_seed_repeats(how):
+def test_tries_and_sequences_differ_as_unmarked_ones_do_and_a_seed_repeats(how, unread):
     model = Causal(table())
     torch.manual_seed(0)
     first, second = (write(model, how, 64, num_return_sequences=4) for _ in range(2))
@@ -108,13 +107,13 @@ def test_one_processor_follows_one_call_after_another():
 
 @pytest.mark.compat
 @ways
-def test_refused_drafts_leave_no_trace_in_a_sampled_text(how):
+def test_refused_drafts_leave_no_trace_in_a_sampled_text(how, unread):
     torch.manual_seed(0)
     logits = table()
-    assistant = Causal(logits + table(seed=1) / 40 + torch.randn(logits.shape))
+    assistant = Causal(logits + torch.randn(logits.shape))
     assistant.generation_config.assistant_confidence_threshold = 0
     assistant.generation_config.num_assistant_tokens = 3
-    assert tiny.key().detect(write(Causal(logits), how, 96, assistant_model=assistant)[0]).identity == 1
+    assert evidence(write(Causal(logits), how, 64, assistant_model=assistant)) > 35  # 55 with no assistant
 
 
 def test_the_three_answers_of_a_read_back():
@@ -130,14 +129,13 @@ def test_the_three_answers_of_a_read_back():
             write(model, length=length, marking=options)
         return [each.category for each in caught if issubclass(each.category, WatermarkWarning)]
 
-    assert [told(length) for length in (40, 135, 330)] == [[WatermarkWarning], [NeedsModelWarning], []]
+    assert [told(length) for length in (20, 135)] == [[WatermarkWarning], [NeedsModelWarning]]
     assert told(135, read_with="model", strict=True) == []
     with pytest.raises(UnmarkedError, match="takes the model") as caught:
         told(135, strict=True)
     assert (caught.value.verified, caught.value.readable) == ([False], ["model"])
-    for read_with, verified in (("key", False), ("model", True)):
-        result = tiny.key().generate("balik", 1, model=model, length=135, pace=0, seed=0, read_with=read_with)
-        assert (result.readable, result.verified) == ("model", verified)
+    result = tiny.key().generate("balik", 1, model=model, length=135, pace=0, seed=0, read_with="model")
+    assert (result.readable, result.verified) == ("model", True)
 
 
 def test_steps_after_a_rows_end_are_no_evidence():

@@ -1,5 +1,6 @@
 """Dream's `diffusion_generate`, through the two hooks that it offers."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,10 @@ class DreamHook(Hook):
     ) -> dict[str, Any]:
         """Keyword arguments for `diffusion_generate`, which takes these settings from here.
 
-        Of Dream's algorithms only "maskgit_plus" ranks positions by their drawn token, so that one must be given
-        here. A re-masking policy's budget is added to the steps.
+        A re-masking policy's budget is added to the steps.
         """
         self._sampling = Sampling(steps, temperature=temperature, top_k=top_k or 0, top_p=top_p or 1.0)
-        self._steps, self._ranking = steps, "drawn" if alg == "maskgit_plus" else "other"
+        self._steps, self._alg = steps, alg
         self._extra = extra_steps(self.config.budget, 0, steps) if self.config.remasks else 0
         cut = {"top_k": top_k, "top_p": top_p}
         return {
@@ -54,6 +54,9 @@ class DreamHook(Hook):
 
     def _on_tokens(self, step: int | None, x: torch.Tensor, logits: torch.Tensor | None) -> torch.Tensor:
         if step is None:
+            # Only one algorithm ranks by the drawn token. The caller may have named it to Dream, and not to us.
+            alg = self._alg or sys._getframe(1).f_locals.get("alg")
+            self._ranking = "drawn" if alg == "maskgit_plus" else "other"
             length = int((x == self.mask_id).sum(dim=1).max())
             self._begin(len(x), length)
             per_step = -(-length // self._steps)

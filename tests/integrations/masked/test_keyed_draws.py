@@ -40,11 +40,12 @@ def own_loop(marked, rows, length, shows=False, by_draw=True, commits=True, gene
 
 
 def dream(marked, rows, length, alg):
-    hooks = tiny.masked_key().hook(1, pace=0, strength=None if marked else 0).dream(4, temperature=1.0, alg=alg)
+    """As in Dream's own loop, `alg` is a local variable of the function that calls the hooks."""
+    hooks = tiny.masked_key().hook(1, pace=0, strength=None if marked else 0).dream(4, temperature=1.0)
     canvas = hooks["generation_tokens_hook_func"](None, blank(rows, length), None)
     for number in range(hooks["steps"]):
         logits = hooks["generation_logits_hook_func"](number, canvas, Denoiser(LOGITS)(canvas).logits)
-        proposed, _ = step(canvas, logits, length // 4, by_draw=hooks["alg"] == "maskgit_plus")
+        proposed, _ = step(canvas, logits, length // 4, by_draw=alg == "maskgit_plus")
         canvas = hooks["generation_tokens_hook_func"](number, proposed, logits)
     return canvas[:, START:]
 

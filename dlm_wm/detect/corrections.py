@@ -5,7 +5,7 @@ factors below. For each factor, the inverses add up to at most 1 over all the ch
 Bonferroni correction). So the least p-value of all the tests is a true bound, whichever of them a search makes.
 
 Under format 3 a second test, of the seal alone, decides who is named. It has the same factors, but that the pairs
-outside the seal may set those for payloads and windows: see `proposed_factor`, `ranked_share` and `listed_share`.
+outside the seal may set those for payloads and windows: see `proposed_shares`, `ranked_share` and `listed_share`.
 """
 
 import math
@@ -42,7 +42,7 @@ def reading_factor(stretches: int, cleaned: bool) -> float:
     return 1 if not stretches else 2 * stretches if cleaned else 2
 
 
-def payload_factor(payloads: int, blind_and_listed: bool) -> float:
+def payload_factor(payloads: float, blind_and_listed: bool) -> float:
     """Every salt of every identity that the test chose among. A blind and a listed test of one text get half each."""
     return payloads * (2 if blind_and_listed else 1)
 
@@ -62,13 +62,19 @@ def lines_factor(length: int, lines: int, pairs: int) -> float:
     return window_factor(length, lines) * (1 + math.log(pairs))
 
 
-def proposed_factor(rank: int, total: int) -> float:
-    """For the seal's test in one of `total` windows that were chosen, and ranked, without the seal's pairs."""
-    return 2 * rank_factor(rank, total)
+def proposed_shares(whole_odds: float, peak_odds: list[float]) -> list[float]:
+    """The inverse factors of the whole text and of the screen's peaks, from log2 odds that the seal had no part in.
+
+    The whole text gets its posterior against the best peak. The peaks share the rest by how likely each is to be real.
+    """
+    whole = _probability(whole_odds - max(peak_odds, default=-math.inf))
+    real = [_probability(odds - 3) for odds in peak_odds]
+    posteriors = [whole, *((1 - whole) * each / sum(real) for each in real)]
+    return [ranked_share(each, rank, len(posteriors)) for rank, each in enumerate(posteriors, 1)]
 
 
 def ranked_share(posterior: float, rank: int, total: int) -> float:
-    """The inverse factor of a payload in a list that was ranked, and given its posterior, without the seal's pairs.
+    """The inverse factor of a choice in a list that was ranked, and given its posterior, without the seal's pairs.
 
     The part that goes by rank keeps a second author within reach where the first has all of the posterior.
     """
@@ -88,3 +94,7 @@ def listed_share(log_posterior: float, payload_bits: int, listed: int) -> float:
 def rank_factor(rank: int, total: int) -> float:
     """For choice number `rank` of `total`, where early ones are likelier: 1 + 1/2 + ... + 1/total <= 1 + ln total."""
     return rank * (1 + math.log(total))
+
+
+def _probability(log2_odds: float) -> float:
+    return 1 / (1 + 2.0 ** -max(log2_odds, -100))

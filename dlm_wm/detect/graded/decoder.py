@@ -6,10 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from dlm_wm.detect.candidates import Candidates
 from dlm_wm.detect.corrections import (
     Corrections,
     payload_factor,
-    proposed_factor,
+    listed_share,
+    proposed_shares,
     whole_text_factor,
     window_factor,
 )
@@ -17,9 +19,10 @@ from dlm_wm.detect.decoder import Decoded, Fit, Passage, Query, joined, stronges
 from dlm_wm.detect.graded.edges import Edges
 from dlm_wm.detect.graded.entries import Entries
 from dlm_wm.detect.graded.naming import NAMING_BITS, Proposal, WindowTest
-from dlm_wm.detect.graded.screening import blind_peaks, blocks_in, listed_peaks
+from dlm_wm.detect.graded.screening import Peak, blind_peaks, blocks_in, listed_peaks
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.scored import ScoredPairs
+from dlm_wm.detect.windows import widened
 from dlm_wm.errors import WatermarkError
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.graded import Codewords
@@ -27,9 +30,9 @@ from dlm_wm.scheme.identity import from_fragments, to_fragments
 from dlm_wm.scheme.levels import CHANCES
 
 MOST_FOLLOWED = 2048  # listed payloads that get a screen of their own. More are found by the blind one.
-_PROMISING = 0.0  # log2 odds from which a proposed window is tested
-_CLEAR = 8.0  # log2 odds from which a window is proposed, however many others are
-_PAIRS_A_WINDOW = 800  # of text for each further window that is proposed below those odds
+_WINDOW_SHARES = (0.85, 0.05, 0.05, 0.05)  # of a peak's budget, for each of its windows
+_PROMISING = (-4, -1, -1, -1)  # the odds of a peak from which each of its windows is tested
+_BESIDE = 6  # bits of odds
 _SLACK = 25  # bits by which a proposed window's significance can be below that of the best window near it
 
 
@@ -62,6 +65,10 @@ class GradedDecoder:
     def followed_codewords(self) -> Codewords | None:
         return None if self.followed is None else self.fingerprint.scorer.codewords(self.followed)
 
+    @property
+    def screens_blind(self) -> bool:
+        return self.both or self.followed is None
+
     def decode(self, pairs: Pairs, corrections: Corrections, scored: ScoredPairs | None = None) -> Decoded:
         """`scored` is a proxy's reading of the same tokens, to be used in the place of the default table."""
         return _Search(self, Entries(self.fingerprint, pairs, scored), corrections).run()
@@ -79,11 +86,14 @@ class _Search:
         self._taken = np.zeros(len(entries.pairs), bool)
 
     def run(self) -> Decoded:
-        decoder = self._decoder
-        self._test(self._everything, whole_text_factor(self._query.spans), decoder.blind, listed=True)
-        if self._query.spans and not self._is_taken(self._everything):
+        whole, spans = WindowTest(self._entries, self._everything), self._query.spans
+        peaks = blind_peaks(self._entries) if spans and self._decoder.screens_blind else []
+        share, *shares = proposed_shares(whole.fragments.odds, [each.odds for each in peaks]) if peaks else [1]
+        self._test(whole, share)
+        if spans and not self._is_taken(self._everything):
             self._search_followed()
-            self._search_blind()
+        for peak, share in zip(peaks, shares, strict=True):
+            self._search_peak(peak, share)
         passages = self._named
         # The whole text comes last, so that it cannot swallow a passage that has edges.
         for window, fit in sorted(self._unnamed, key=lambda each: (each[0] == self._everything, -each[1].significance)):
@@ -94,67 +104,78 @@ class _Search:
     def _search_followed(self) -> None:
         if (codewords := self._decoder.followed_codewords) is None:
             return
-        for window, odds in listed_peaks(self._entries, codewords):
-            if odds < self._query.threshold - 6:
-                break
-            if not self._is_taken(window):
+        for (window, *_), odds in listed_peaks(self._entries, codewords):
+            if odds >= self._query.threshold - 12 and not self._is_taken(window):
                 counted = self._entries.counted(window)
                 best = counted.payload_scores(codewords, np.zeros(len(counted), np.int64), 1).argmax()
                 window = self._edges.strongest(window, codewords.values[best, : self._entries.scorer.fragments])
-                # This window was chosen by all of a payload's pairs, so its name is corrected for every window.
-                self._test(window, self._window_factor(window), blind=not self._query.candidates, listed=True)
+                self._test(WindowTest(self._entries, window), share=0)
 
-    def _search_blind(self) -> None:
-        decoder, listed = self._decoder, self._decoder.followed is None
-        if not listed and not decoder.both:
-            return
-        peaks = blind_peaks(self._entries)
-        count = max(sum(each.odds >= _CLEAR for each in peaks) + 2, 2 + len(self._everything) // _PAIRS_A_WINDOW)
-        peaks = peaks[:count]
-        for rank, (window, odds) in enumerate(peaks, 1):
-            # Beside a passage, a weaker one is likelier than it is in a text with none.
-            worth = odds >= _PROMISING or bool(self._named or self._unnamed)
-            if worth and window != self._everything and not self._is_taken(window):
-                self._test(window, proposed_factor(rank, len(peaks)), decoder.blind, listed)
+    def _search_peak(self, peak: Peak, share: float) -> None:
+        """Leaving a test out never adds to the chance of an error, so that choice may rest on anything."""
+        # Beside a passage, a weaker one is likelier than it is in a text with none.
+        odds, found = peak.odds + _BESIDE * bool(self._named or self._unnamed), len(self._named) + len(self._unnamed)
+        for window, part, least in zip(peak.windows, _WINDOW_SHARES, _PROMISING, strict=False):
+            if odds < least or self._is_taken(window) or len(self._named) + len(self._unnamed) > found:
+                return
+            if window != self._everything:
+                self._test(WindowTest(self._entries, window), share * part)
 
-    def _test(self, window: range, naming_factor: float, blind: bool, listed: bool) -> None:
-        """Test a window for any payload, for the listed ones, or both. `naming_factor` is its factor for the seal."""
-        test, decoder, candidates = WindowTest(self._entries, window), self._decoder, self._query.candidates
-        proposals = test.blind() if blind or (candidates and not candidates.enumerable) else []
-        if window != self._everything:
-            least = self._query.threshold + math.log2(decoder.fewest_payloads * self._window_factor(window)) - _SLACK
-            proposals = [each for each in proposals if each.rough_evidence >= least]
-        tried = [(each, decoder.blind_payloads) for each in proposals if blind]
-        if listed and candidates:
-            if candidates.enumerable:
-                leaders = test.listed(candidates.values)
-            else:
-                key = decoder.fingerprint.key
-                leaders = [each.values for each in proposals if from_fragments(key, each.values) in candidates]
-            tried += [(test.as_listed(each, candidates.payloads), decoder.fewest_payloads) for each in leaders]
-        fits: dict[bytes, list[Fit]] = {}
-        for proposal, payloads in tried:
-            fits.setdefault(proposal.values.tobytes(), []).append(self._fit(test, proposal, payloads, naming_factor))
-        for each in fits.values():
-            self._record(window, replace(strongest(*each), named=any(fit.named for fit in each)))
-
-    def _fit(self, test: WindowTest, proposal: Proposal, payloads: float, naming_factor: float) -> Fit:
-        values, threshold, whole = proposal.values, self._query.threshold, test.window == self._everything
+    def _test(self, test: WindowTest, share: float) -> None:
+        """Test a window for the listed payloads, and for any other if it has a `share` of the blind names' budget."""
+        decoder, candidates, whole = self._decoder, self._query.candidates, test.window == self._everything
         windows = whole_text_factor(self._query.spans) if whole else self._window_factor(test.window)
+        blind = not candidates or (decoder.blind and share > 0)
+        proposals = test.blind() if blind or (candidates and not candidates.enumerable) else []
+        if not whole:
+            least = self._query.threshold + math.log2(decoder.fewest_payloads * windows) - _SLACK
+            proposals = [each for each in proposals if each.rough_evidence >= least]
+        fits = [self._blind_fit(test, each, windows, share) for each in proposals if blind]
+        if candidates and candidates.enumerable:
+            fits += [self._listed_fit(test, each, windows, candidates) for each in test.listed(candidates.values)]
+        elif candidates:
+            listed = (
+                each.values for each in proposals if from_fragments(decoder.fingerprint.key, each.values) in candidates
+            )
+            fits += [self._listed_fit(test, each, windows, candidates) for each in listed]
+        for payload in dict.fromkeys(each.values.tobytes() for each in fits):
+            same = [each for each in fits if each.values.tobytes() == payload]
+            self._record(test, strongest(*same), named=any(each.named for each in same))
+
+    def _blind_fit(self, test: WindowTest, proposal: Proposal, windows: float, share: float) -> Fit:
+        values, fit = proposal.values, self._fit(test, proposal.values, self._decoder.blind_payloads, windows)
+        if fit.significance < self._query.threshold or not self._decoder.fingerprint.layout.bits:
+            return replace(fit, named=not self._decoder.fingerprint.layout.bits)  # 0 bits leave nobody in doubt
+        if test.window == self._everything:
+            return replace(fit, named=self._naming_significance(test, values, proposal.share, 1 / share) >= NAMING_BITS)
+        # The payload's own fragments place its passage better than the screen could, but they can cut it short.
+        window = self._edges.likeliest(test.window, values)
+        for each, part in (window, 0.9), (widened(window, len(window) // 2, self._everything), 0.1):
+            test = WindowTest(self._entries, each)
+            if self._naming_significance(test, values, proposal.share, 1 / (share * part)) >= NAMING_BITS:
+                return replace(fit, named=True)
+        return fit
+
+    def _listed_fit(self, test: WindowTest, values: np.ndarray, windows: float, candidates: Candidates) -> Fit:
+        fit = self._fit(test, values, self._decoder.fewest_payloads, windows)
+        share = listed_share(
+            test.fragments.log_posterior(values), self._decoder.fingerprint.layout.payload, candidates.payloads
+        )
+        naming = self._naming_significance(test, values, share, windows)
+        if naming >= NAMING_BITS or self._decoder.blind:
+            return replace(fit, named=naming >= NAMING_BITS)
+        # Someone else's text can share a fragment with the one identity that is tested. That is no sign of this one.
+        return replace(fit, evidence=min(fit.evidence, max(naming, 0) + fit.corrections.bits))
+
+    def _naming_significance(self, test: WindowTest, values: np.ndarray, share: float, windows: float) -> float:
+        """-log2 of the seal's corrected p-value, for a payload with this share of the window's budget."""
+        payloads = payload_factor(1 / share, self._decoder.both)
+        return test.seal_evidence(values) - replace(self._corrections, payloads=payloads, windows=windows).bits
+
+    def _fit(self, test: WindowTest, values: np.ndarray, payloads: float, windows: float) -> Fit:
         fit = test.fit(values, replace(self._corrections, payloads=payloads, windows=windows))
-        if not whole and fit.significance >= threshold - _SLACK:
-            fit = self._sharpened(fit, test.window)
-        if not self._decoder.fingerprint.layout.bits:
-            return replace(fit, named=True)  # there is nobody to name
-        if fit.significance < threshold and self._decoder.blind:
-            return fit
-        for_naming = replace(self._corrections, payloads=payload_factor(1, self._decoder.both), windows=naming_factor)
-        if (naming := test.naming_significance(proposal, for_naming)) >= NAMING_BITS:
-            return replace(fit, named=True)
-        if not self._decoder.blind:
-            # Someone else's text can share a fragment with the one tested identity. That is no sign of this identity.
-            fit = replace(fit, evidence=min(fit.evidence, max(naming, 0) + fit.corrections.bits))
-        return replace(fit, uncertain_fragments=max(1, test.fragments.in_doubt(values)))
+        promising = test.window != self._everything and fit.significance >= self._query.threshold - _SLACK
+        return self._sharpened(fit, test.window) if promising else fit
 
     def _sharpened(self, fit: Fit, window: range) -> Fit:
         """The fit, or its payload's test on a better window near this one."""
@@ -165,14 +186,15 @@ class _Search:
         other = WindowTest(self._entries, better).fit(fit.values, corrections)
         return strongest(fit, replace(other, named=fit.named, uncertain_fragments=fit.uncertain_fragments))
 
-    def _record(self, window: range, fit: Fit) -> None:
-        self._fits.append(fit)
+    def _record(self, test: WindowTest, fit: Fit, named: bool) -> None:
+        self._fits.append(fit := replace(fit, named=named))
         if fit.significance < self._query.threshold:
             return
-        if fit.named:
-            self._named += self._claim(window, fit)
+        if named:
+            self._named += self._claim(test.window, fit)
         else:
-            self._unnamed.append((window, fit))
+            in_doubt = max(1, test.fragments.in_doubt(fit.values))
+            self._unnamed.append((test.window, replace(fit, uncertain_fragments=in_doubt)))
 
     def _claim(self, window: range, fit: Fit) -> list[Passage]:
         passages = []

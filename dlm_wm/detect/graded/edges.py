@@ -42,7 +42,10 @@ class Edges:
     def passages(self, window: range, values: np.ndarray) -> list[range]:
         """The payload's passages that overlap a window, with edges as a reader would want them drawn."""
         region = widened(window, self._reach, range(len(self._pairs)))
-        costs, profile = self._costs[region.start : region.stop + 1].copy(), _Profile(self._entries, region, values)
+        costs, profile = (
+            self._costs[region.start : region.stop + 1].copy(),
+            _Profile(Selection(self._entries, self._entries.between(region)), region, values),
+        )
         costs[[0, -1]] = self._costs[0]
         inside = np.zeros(len(region), bool)
         inside[window.start - region.start : window.stop - region.start] = True
@@ -59,7 +62,7 @@ class Edges:
         everything = range(len(self._pairs))
         near = widened(window, 2 * BLOCK + len(window), everything)
         near = range(near.start - near.start % BLOCK, min(blocks_in(near.stop) * BLOCK, everything.stop))
-        profile, inside = _Profile(self._entries, near, values, counted=True), np.zeros(len(near), bool)
+        profile, inside = _Profile(self._entries.counted(near), near, values), np.zeros(len(near), bool)
         start, stop = window.start - near.start, window.stop - near.start
         for _ in range(2):
             inside[:], inside[start:stop] = False, True
@@ -70,12 +73,33 @@ class Edges:
             start, stop = BLOCK * int(np.argmin(sums[:last])), BLOCK * last
         return near[start:stop]
 
+    def likeliest(self, window: range, values: np.ndarray) -> range:
+        """Near a window, where the payload's passage is by its pairs outside the seal: the median of each edge."""
+        near = widened(window, 2 * BLOCK + len(window), range(len(self._pairs)))
+        counted = self._entries.counted(near)
+        profile, inside = (
+            _Profile(counted[counted.part < self._entries.scorer.seal], near, values),
+            np.zeros(len(near), bool),
+        )
+        start, stop = window.start - near.start, window.stop - near.start
+        for _ in range(2):
+            inside[:], inside[start:stop] = False, True
+            sums = np.append(0, profile.bits(profile.slope(inside)).cumsum())
+            starts = np.logaddexp2.accumulate(sums[:0:-1])[::-1] - sums[:-1]
+            stops = np.logaddexp2.accumulate(-sums[:-1]) + sums[1:]
+            start, last = (
+                int((mass := np.exp2(each - each.max()).cumsum()).searchsorted(mass[-1] / 2))
+                for each in (starts, stops)
+            )
+            stop = max(start, last) + 1
+        return near[start:stop]
+
 
 class _Profile:
     """One payload's score at each entry of a region."""
 
-    def __init__(self, entries: Entries, region: range, values: np.ndarray, counted: bool = False) -> None:
-        self._chosen = chosen = entries.counted(region) if counted else Selection(entries, entries.between(region))
+    def __init__(self, chosen: Selection, region: range, values: np.ndarray) -> None:
+        self._chosen, entries = chosen, chosen.entries
         self._scores, self._length = chosen.scores(chosen.ranks(values)), len(region)
         self._position = entries.position[chosen.index] - region.start
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dlm_wm.detect.corrections import WRONG_NAME, Corrections, listed_share
+from dlm_wm.detect.corrections import WRONG_NAME, Corrections
 from dlm_wm.detect.decoder import Fit
 from dlm_wm.detect.graded.entries import Entries, Selection
 from dlm_wm.detect.graded.ranking import LIST_SIZE, Fragments, Ranked
@@ -24,10 +24,9 @@ _MOST_NAMED = 8  # in one window
 
 
 class Proposal(NamedTuple):
-    """A payload that fits a window, with its seal's score and its share of that window's error budget."""
+    """A payload that fits a window, with its share of that window's error budget."""
 
     values: np.ndarray
-    seal_score: int
     share: float
     rough_evidence: float = math.inf  # a few bits below that of `WindowTest.fit`, where it is known
 
@@ -55,7 +54,7 @@ class WindowTest:
         ranked = self._ranked
         finalists = self._finalists(ranked.scores, ranked.offsets)
         return [
-            Proposal(ranked.values(rank), score, ranked.share(rank), _bits(ranked.scores[rank] + score, self.counted))
+            Proposal(ranked.values(rank), ranked.share(rank), _bits(ranked.scores[rank] + score, self.counted))
             for rank, score in finalists
         ]
 
@@ -66,16 +65,10 @@ class WindowTest:
         offsets = np.ascontiguousarray(self._entries.scorer.codewords(payloads[top]).offsets[:, -1])
         return [payloads[top[rank]] for rank, _ in self._finalists(scores[top], offsets)]
 
-    def as_listed(self, values: np.ndarray, listed: int) -> Proposal:
-        """A payload as one of so many listed ones."""
+    def seal_evidence(self, values: np.ndarray) -> float:
+        """-log2 of the tail of the seal's score under one payload."""
         offset = self._entries.scorer.codewords(values[None]).offsets[0, -1:]
-        share = listed_share(self.fragments.log_posterior(values), self._entries.fingerprint.layout.payload, listed)
-        return Proposal(values, int(self._seal.offset_scores(offset)[0]), share)
-
-    def naming_significance(self, proposal: Proposal, corrections: Corrections) -> float:
-        """-log2 of the seal's corrected p-value. `corrections.payloads` is only the split between blind and listed."""
-        corrections = replace(corrections, payloads=corrections.payloads / proposal.share)
-        return self._seal.evidence(proposal.seal_score) - corrections.bits
+        return self._seal.evidence(int(self._seal.offset_scores(offset)[0]))
 
     def fit(self, values: np.ndarray, corrections: Corrections) -> Fit:
         """The test of whether the mark is there, which counts all of the payload's parts."""

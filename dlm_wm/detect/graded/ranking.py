@@ -4,6 +4,7 @@ Nothing here sees the seal's pairs. That is what makes the seal's test a fair on
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +75,17 @@ class Fragments:
     def log_posterior(self, values: np.ndarray) -> float:
         """ln of a payload's chance given the fragments' pairs, if all payloads were equally likely beforehand."""
         own = _log_likelihood(self.scores_of(values[None])[0] * SLOPES, self._moments)
-        return own - _log_likelihood(np.sum([_log_sums(row) for row in self.scores], axis=0), self._moments)
+        return own - self._log_total
+
+    @property
+    def odds(self) -> float:
+        """log2 of the likelihood ratio of "some payload, at some strength" against "no mark"."""
+        choices = np.log([len(SLOPES), *map(len, self.scores)]).sum()
+        return (self._log_total - choices) / math.log(2)
+
+    @cached_property
+    def _log_total(self) -> float:
+        return _log_likelihood(np.sum([_log_sums(row) for row in self.scores], axis=0), self._moments)
 
     def in_doubt(self, values: np.ndarray) -> int:
         """How many of a payload's fragments have more than one chance in a thousand of being wrong."""

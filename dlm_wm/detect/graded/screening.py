@@ -19,18 +19,21 @@ from dlm_wm.scheme.layout import Layout
 BLOCK = 16  # pairs. Windows begin and end between blocks, so that there are fewer of them to correct for.
 _LENGTHS = np.unique(np.geomspace(2, 256, 22).round().astype(int))  # of the windows, in blocks
 _SEGMENT = 512  # blocks whose sums are held at once
+_LENGTH_BITS = 4  # for the choice of a length
+_PAIRS_A_PEAK = 1000  # of text, for each further peak with odds against it
+_TEMPER = 0.7  # of the odds, where they weigh a peak's edges: a wrong payload leads in some of its windows
 _HOPELESS = -8  # bits by which a window's best payload falls short of the number of payloads
 
 
 class Peak(NamedTuple):
-    """A window that the screen proposes."""
+    """A place where a passage may be."""
 
-    window: range  # of pairs
-    odds: float  # log2 of the likelihood ratio of "some payload" against "no mark"
+    windows: list[range]  # of pairs: the likeliest edges, and then others that the scores allow
+    odds: float  # log2 of the odds that there is a passage here, if the text was as likely as not to have one
 
 
 def blind_peaks(entries: Entries) -> list[Peak]:
-    """Windows that do not overlap, best first. Only the fragments' pairs are seen, as the seal's test requires."""
+    """Best first. Only the fragments' pairs are seen, as the seal's test requires."""
     screened, sizes = _screened(entries), 1 << np.array(entries.fingerprint.layout.widths)
     return _peaks(screened[screened.part < entries.scorer.fragments], sizes, Selection.value_scores)
 
@@ -93,11 +96,26 @@ def _windows(first: int, stop: int, longest: int) -> np.ndarray:
 
 
 def _apart(windows: np.ndarray, odds: np.ndarray, pairs: int) -> list[Peak]:
-    # There are more short windows than long ones, so more of them are high by chance.
-    odds = (odds + np.log2(np.diff(windows)[:, 0] / 16)).round(6)
+    """The best window, then the best that does not overlap it, and so on while they are not hopeless."""
+    # Every place is as likely as any other, and there are fewer long windows than short ones.
+    odds = (odds + np.log2(np.diff(windows)[:, 0] / blocks_in(pairs)) - _LENGTH_BITS).round(6)
     taken, peaks, order = bytearray(blocks_in(pairs)), [], np.argsort(-odds, kind="stable")
     for (start, stop), each in zip(windows[order].tolist(), odds[order].tolist(), strict=True):
+        if each < 0 and len(peaks) >= 3 + pairs // _PAIRS_A_PEAK:
+            break
         if taken.find(1, start, stop) < 0:
             taken[start:stop] = b"\1" * (stop - start)
-            peaks.append(Peak(range(start * BLOCK, min(stop * BLOCK, pairs)), each))
+            near = slice(*windows[:, 1].searchsorted([start + 1, stop + _LENGTHS[-1]]))
+            shared = np.minimum(windows[near, 1], stop) - np.maximum(windows[near, 0], start)
+            alike = (2 * shared >= stop - start) | (2 * shared >= np.diff(windows[near])[:, 0])
+            weights = np.exp2(_TEMPER * (odds[near][alike] - each).clip(max=0))
+            starts, stops = (_quartiles(edges, weights) * BLOCK for edges in windows[near][alike].T)
+            edges = [(starts[1], stops[1]), (starts[0], stops[2]), (starts[2], stops[0]), (start * BLOCK, stop * BLOCK)]
+            found = dict.fromkeys(range(a, min(b, pairs)) for a, b in edges if a < b)
+            peaks.append(Peak(list(found), each))
     return peaks
+
+
+def _quartiles(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    masses = np.bincount(values - values.min(), weights).cumsum()
+    return values.min() + masses.searchsorted(masses[-1] * np.array([0.2, 0.5, 0.8]))

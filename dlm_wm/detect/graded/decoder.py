@@ -9,8 +9,8 @@ import numpy as np
 from dlm_wm.detect.candidates import Candidates
 from dlm_wm.detect.corrections import (
     Corrections,
-    payload_factor,
     listed_share,
+    payload_factor,
     proposed_shares,
     whole_text_factor,
     window_factor,
@@ -31,8 +31,9 @@ from dlm_wm.scheme.levels import CHANCES
 
 MOST_FOLLOWED = 2048  # listed payloads that get a screen of their own. More are found by the blind one.
 _WINDOW_SHARES = (0.85, 0.05, 0.05, 0.05)  # of a peak's budget, for each of its windows
-_PROMISING = (-4, -1, -1, -1)  # the odds of a peak from which each of its windows is tested
-_BESIDE = 6  # bits of odds
+_PROMISING = (-4.5, -2.5, -2.5, -2.5)  # the odds of a peak from which each of its windows is tested
+_BESIDE = 10  # bits of odds
+_LONG = 2048  # pairs
 _SLACK = 25  # bits by which a proposed window's significance can be below that of the best window near it
 
 
@@ -86,8 +87,9 @@ class _Search:
         self._taken = np.zeros(len(entries.pairs), bool)
 
     def run(self) -> Decoded:
-        whole, spans = WindowTest(self._entries, self._everything), self._query.spans
-        peaks = blind_peaks(self._entries) if spans and self._decoder.screens_blind else []
+        spans = self._query.spans
+        peaks, scores = blind_peaks(self._entries) if spans and self._decoder.screens_blind else ([], None)
+        whole = WindowTest(self._entries, self._everything, scores)
         share, *shares = proposed_shares(whole.fragments.odds, [each.odds for each in peaks]) if peaks else [1]
         self._test(whole, share)
         if spans and not self._is_taken(self._everything):
@@ -104,8 +106,8 @@ class _Search:
     def _search_followed(self) -> None:
         if (codewords := self._decoder.followed_codewords) is None:
             return
-        for (window, *_), odds in listed_peaks(self._entries, codewords):
-            if odds >= self._query.threshold - 12 and not self._is_taken(window):
+        for peak in listed_peaks(self._entries, codewords):
+            if peak.odds >= self._query.threshold - 12 and not self._is_taken(window := peak.windows[0]):
                 counted = self._entries.counted(window)
                 best = counted.payload_scores(codewords, np.zeros(len(counted), np.int64), 1).argmax()
                 window = self._edges.strongest(window, codewords.values[best, : self._entries.scorer.fragments])
@@ -115,10 +117,14 @@ class _Search:
         """Leaving a test out never adds to the chance of an error, so that choice may rest on anything."""
         # Beside a passage, a weaker one is likelier than it is in a text with none.
         odds, found = peak.odds + _BESIDE * bool(self._named or self._unnamed), len(self._named) + len(self._unnamed)
-        for window, part, least in zip(peak.windows, _WINDOW_SHARES, _PROMISING, strict=False):
+        # A short text has few places for a passage to hide, and little time to spend on them.
+        odds -= 2 * max(0, math.log2(_LONG / len(self._everything)))
+        for window, part, least in zip(
+            peak.windows if odds >= _PROMISING[0] else (), _WINDOW_SHARES, _PROMISING, strict=False
+        ):
             if odds < least or self._is_taken(window) or len(self._named) + len(self._unnamed) > found:
                 return
-            if window != self._everything:
+            if len(window) < 0.9 * len(self._everything):
                 self._test(WindowTest(self._entries, window), share * part)
 
     def _test(self, test: WindowTest, share: float) -> None:
@@ -146,13 +152,14 @@ class _Search:
         values, fit = proposal.values, self._fit(test, proposal.values, self._decoder.blind_payloads, windows)
         if fit.significance < self._query.threshold or not self._decoder.fingerprint.layout.bits:
             return replace(fit, named=not self._decoder.fingerprint.layout.bits)  # 0 bits leave nobody in doubt
+        own = test.share_of(proposal)
         if test.window == self._everything:
-            return replace(fit, named=self._naming_significance(test, values, proposal.share, 1 / share) >= NAMING_BITS)
+            return replace(fit, named=self._naming_significance(test, values, own, 1 / share) >= NAMING_BITS)
         # The payload's own fragments place its passage better than the screen could, but they can cut it short.
         window = self._edges.likeliest(test.window, values)
         for each, part in (window, 0.9), (widened(window, len(window) // 2, self._everything), 0.1):
             test = WindowTest(self._entries, each)
-            if self._naming_significance(test, values, proposal.share, 1 / (share * part)) >= NAMING_BITS:
+            if self._naming_significance(test, values, own, 1 / (share * part)) >= NAMING_BITS:
                 return replace(fit, named=True)
         return fit
 

@@ -68,7 +68,7 @@ class Selection:
         """(tables,): how many entries have each."""
         return np.bincount(self.entries.table[self.index], minlength=len(self.entries.tables))
 
-    @property
+    @cached_property
     def moments(self) -> np.ndarray:
         """(slopes,): the sum of the entries' `log_moments`."""
         return self.counts @ self.entries.moments

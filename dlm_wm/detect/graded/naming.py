@@ -5,7 +5,6 @@ nothing the seal's pairs are pure chance, whatever the text is made of. docs/for
 """
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -24,22 +23,23 @@ _MOST_NAMED = 8  # in one window
 
 
 class Proposal(NamedTuple):
-    """A payload that fits a window, with its share of that window's error budget."""
+    """A payload that fits a window, and its place in the window's list."""
 
     values: np.ndarray
-    share: float
-    rough_evidence: float = math.inf  # a few bits below that of `WindowTest.fit`, where it is known
+    rank: int
+    rough_evidence: float  # a few bits below that of `WindowTest.fit`
 
 
 class WindowTest:
     """One window of one text."""
 
-    def __init__(self, entries: Entries, window: range) -> None:
+    def __init__(self, entries: Entries, window: range, value_scores: np.ndarray | None = None) -> None:
+        self._value_scores = value_scores
         self.window, self._entries, self.counted = window, entries, entries.counted(window)
 
     @cached_property
     def fragments(self) -> Fragments:
-        return Fragments(self.counted)
+        return Fragments(self.counted, self._value_scores)
 
     @cached_property
     def _seal(self) -> Selection:
@@ -54,9 +54,13 @@ class WindowTest:
         ranked = self._ranked
         finalists = self._finalists(ranked.scores, ranked.offsets)
         return [
-            Proposal(ranked.values(rank), ranked.share(rank), _bits(ranked.scores[rank] + score, self.counted))
+            Proposal(ranked.values(rank), rank, _bits(ranked.scores[rank] + score, self.counted))
             for rank, score in finalists
         ]
+
+    def share_of(self, proposal: Proposal) -> float:
+        """Of this window's budget for wrong names."""
+        return self._ranked.share(proposal.rank)
 
     def listed(self, payloads: np.ndarray) -> list[np.ndarray]:
         """As `blind`, among the payloads (payloads, fragments) of a list. It returns their values."""
@@ -93,7 +97,7 @@ class WindowTest:
         best = int(np.argmax(scores[alive] + sealed))
         # The best of many seals has some evidence by chance. Others are worth an exact tail only well above that.
         bits = _bits(sealed, self._seal)
-        others = [each for each in np.argsort(-bits)[:_MOST_NAMED] if each != best and bits[each] > NAMING_BITS - 2]
+        others = [each for each in np.argsort(-bits)[:_MOST_NAMED] if each != best and bits[each] > NAMING_BITS - 3]
         return [(int(alive[each]), int(sealed[each])) for each in [best, *others]]
 
 

@@ -44,12 +44,13 @@ class Ranked(NamedTuple):
 
 
 class Fragments:
-    """The score of every value of every fragment in one window."""
+    """The score of every value of every fragment in one window. `known` has them, if they were made already."""
 
-    def __init__(self, counted: Selection) -> None:
+    def __init__(self, counted: Selection, known: np.ndarray | None = None) -> None:
         self._counted, self._scorer = counted, counted.entries.scorer
         own, widths = counted[counted.part < self._scorer.fragments], counted.entries.fingerprint.layout.widths
-        self.scores = [row[: 1 << width] for row, width in zip(own.value_scores()[0], widths, strict=True)]
+        scores = own.value_scores()[0] if known is None else known
+        self.scores = [row[: 1 << width] for row, width in zip(scores, widths, strict=True)]
         self._moments = own.moments
 
     def ranked(self) -> Ranked:

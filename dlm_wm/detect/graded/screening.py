@@ -5,8 +5,7 @@ Scores are kept as running sums over blocks of pairs, so that every window of bl
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -20,22 +19,44 @@ BLOCK = 16  # pairs. Windows begin and end between blocks, so that there are few
 _LENGTHS = np.unique(np.geomspace(2, 256, 22).round().astype(int))  # of the windows, in blocks
 _SEGMENT = 512  # blocks whose sums are held at once
 _LENGTH_BITS = 4  # for the choice of a length
+_SLOPE_COSTS = 2 * np.log(SLOPES / SLOPES[7]).clip(0)  # nats: a mark much stronger than its table expects is rare
 _PAIRS_A_PEAK = 1000  # of text, for each further peak with odds against it
 _TEMPER = 0.7  # of the odds, where they weigh a peak's edges: a wrong payload leads in some of its windows
+_UNLIKELY = -7  # log2 odds below which no peak is proposed
 _HOPELESS = -8  # bits by which a window's best payload falls short of the number of payloads
 
 
-class Peak(NamedTuple):
-    """A place where a passage may be."""
+class Peak:
+    """A place where a passage may be.
 
-    windows: list[range]  # of pairs: the likeliest edges, and then others that the scores allow
-    odds: float  # log2 of the odds that there is a passage here, if the text was as likely as not to have one
+    `odds` are log2 of the odds that there is one here, if the text was as likely as not to have one.
+    """
+
+    def __init__(self, windows: np.ndarray, odds: np.ndarray, best: int, pairs: int) -> None:
+        """windows (n, 2), in blocks and in the order of their ends, and odds (n,): all that the screen scored."""
+        self._windows, self._odds, self._best, self._pairs, self.odds = windows, odds, best, pairs, float(odds[best])
+
+    @cached_property
+    def windows(self) -> list[range]:
+        """In pairs: the likeliest edges, a wider and a narrower window, and the one that scored best."""
+        start, stop = self._windows[self._best]
+        near = slice(*self._windows[:, 1].searchsorted([start + 1, stop + _LENGTHS[-1]]))
+        starts, stops = self._windows[near].T
+        alike = 2 * (np.minimum(stops, stop) - np.maximum(starts, start)) >= np.minimum(stop - start, stops - starts)
+        weights = np.exp2(_TEMPER * (self._odds[near][alike] - self.odds).clip(max=0))
+        first, last = _quantiles(starts[alike], weights), _quantiles(stops[alike], weights)
+        edges = [(first[1], last[1]), (first[0], last[2]), (first[2], last[0]), (start, stop)]
+        return list(dict.fromkeys(range(a * BLOCK, min(b * BLOCK, self._pairs)) for a, b in edges if a < b))
 
 
-def blind_peaks(entries: Entries) -> list[Peak]:
-    """Best first. Only the fragments' pairs are seen, as the seal's test requires."""
+def blind_peaks(entries: Entries) -> tuple[list[Peak], np.ndarray | None]:
+    """Best first. Only the fragments' pairs are seen, as the seal's test requires.
+
+    For a text no longer than a window, it also returns the whole text's scores (fragments, values), which it has made.
+    """
     screened, sizes = _screened(entries), 1 << np.array(entries.fingerprint.layout.widths)
-    return _peaks(screened[screened.part < entries.scorer.fragments], sizes, Selection.value_scores)
+    peaks, totals = _peaks(screened[screened.part < entries.scorer.fragments], sizes, Selection.value_scores)
+    return peaks, totals if len(entries.pairs) <= reach_of(entries.fingerprint.layout) else None
 
 
 def listed_peaks(entries: Entries, codewords: Codewords) -> list[Peak]:
@@ -44,7 +65,7 @@ def listed_peaks(entries: Entries, codewords: Codewords) -> list[Peak]:
     def block_scores(selection: Selection, block: np.ndarray, blocks: int) -> np.ndarray:
         return selection.payload_scores(codewords, block, blocks)[:, None]
 
-    return _peaks(_screened(entries), np.array([len(codewords.values)]), block_scores)
+    return _peaks(_screened(entries), np.array([len(codewords.values)]), block_scores)[0]
 
 
 def reach_of(layout: Layout) -> int:
@@ -64,7 +85,7 @@ def _screened(entries: Entries) -> Selection:
 
 def _peaks(
     screened: Selection, sizes: np.ndarray, block_scores: Callable[[Selection, np.ndarray, int], np.ndarray]
-) -> list[Peak]:
+) -> tuple[list[Peak], np.ndarray]:
     entries, pairs = screened.entries, len(screened.entries.pairs)
     block, blocks, choices = entries.position[screened.index] // BLOCK, blocks_in(pairs), np.log(sizes).sum()
     moments, sums = np.zeros((1, len(SLOPES))), np.zeros((1, len(sizes), sizes[0]), np.int32)
@@ -79,11 +100,11 @@ def _peaks(
             sums[row] += sums[row - 1]
         origin = first + count + 1 - len(sums)  # the block at which the first row of the sums stands
         rows = _windows(len(sums) - count, len(sums), reach)
-        spent = moments[rows[:, 1]] - moments[rows[:, 0]]
+        spent = moments[rows[:, 1]] - moments[rows[:, 0]] + _SLOPE_COSTS
         found = window_odds(sums, sizes, rows, spent, SLOPES, choices + _HOPELESS * math.log(2))
         windows.append(rows[found > -np.inf] + origin)
         odds.append((found[found > -np.inf] - choices) / math.log(2))
-    return _apart(np.concatenate(windows), np.concatenate(odds), pairs)
+    return _apart(np.concatenate(windows), np.concatenate(odds), pairs), sums[-1]
 
 
 @lru_cache(maxsize=256)
@@ -100,22 +121,16 @@ def _apart(windows: np.ndarray, odds: np.ndarray, pairs: int) -> list[Peak]:
     # Every place is as likely as any other, and there are fewer long windows than short ones.
     odds = (odds + np.log2(np.diff(windows)[:, 0] / blocks_in(pairs)) - _LENGTH_BITS).round(6)
     taken, peaks, order = bytearray(blocks_in(pairs)), [], np.argsort(-odds, kind="stable")
-    for (start, stop), each in zip(windows[order].tolist(), odds[order].tolist(), strict=True):
-        if each < 0 and len(peaks) >= 3 + pairs // _PAIRS_A_PEAK:
+    order = order[odds[order] >= _UNLIKELY]
+    for best, (start, stop) in zip(order.tolist(), windows[order].tolist(), strict=True):
+        if odds[best] < 0 and len(peaks) >= 3 + pairs // _PAIRS_A_PEAK:
             break
         if taken.find(1, start, stop) < 0:
             taken[start:stop] = b"\1" * (stop - start)
-            near = slice(*windows[:, 1].searchsorted([start + 1, stop + _LENGTHS[-1]]))
-            shared = np.minimum(windows[near, 1], stop) - np.maximum(windows[near, 0], start)
-            alike = (2 * shared >= stop - start) | (2 * shared >= np.diff(windows[near])[:, 0])
-            weights = np.exp2(_TEMPER * (odds[near][alike] - each).clip(max=0))
-            starts, stops = (_quartiles(edges, weights) * BLOCK for edges in windows[near][alike].T)
-            edges = [(starts[1], stops[1]), (starts[0], stops[2]), (starts[2], stops[0]), (start * BLOCK, stop * BLOCK)]
-            found = dict.fromkeys(range(a, min(b, pairs)) for a, b in edges if a < b)
-            peaks.append(Peak(list(found), each))
+            peaks.append(Peak(windows, odds, best, pairs))
     return peaks
 
 
-def _quartiles(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _quantiles(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     masses = np.bincount(values - values.min(), weights).cumsum()
     return values.min() + masses.searchsorted(masses[-1] * np.array([0.2, 0.5, 0.8]))

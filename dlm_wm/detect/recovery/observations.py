@@ -1,3 +1,0 @@
-"""Moved to `dlm_wm.detect.colored`."""
-
-from dlm_wm.detect.colored.recovery.observations import Observations as Observations

@@ -98,7 +98,7 @@ def main() -> None:
     parser.add_argument("--answers", type=Path, default=Path("runs/chat/32 bits.jsonl"), help="from benchmarks.chat")
     parser.add_argument("--reads", type=int, default=2000, help="for each row")
     options = parser.parse_args()
-    keys = {f"synthetic, {colors} colors": key(colors=colors) for colors in (8, 16)}
+    keys = {f"synthetic, {colors} colors": key(colors=colors, key_format=2) for colors in (8, 16)}
     sources = {name: (wm, synthetic(wm, np.random.default_rng(1))) for name, wm in keys.items()}
     if options.answers.exists():
         rows = map(json.loads, options.answers.read_text().splitlines())

@@ -38,9 +38,12 @@ def vectors(key, tokenizer, tokens, identity, salt=0):
         fragments.append(value)
     fragments += [reduce(xor, fragments)] if key["parity"] else []
 
+    def polynomial(value, point, pad):
+        return (pad + sum(pow(point, i, Q) for i in range(40) if value >> i & 1)) % Q
+
     def demand(digest):
         value, point, pad = fragments[digest[1] % len(fragments)], digest[2] % Q, 0 if key["paper"] else digest[3] % Q
-        return (pad + sum(pow(point, i, Q) for i in range(40) if value >> i & 1)) % Q % key["colors"]
+        return polynomial(value, point, pad) % key["colors"]
 
     labels = [label(token) for token in tokens]
     digests = contexts = [words(b"token", each) for each in labels]
@@ -50,12 +53,44 @@ def vectors(key, tokenizer, tokens, identity, salt=0):
     spellings = [(tokenizer.id_to_token(token) or "").encode() for token in range(tokenizer.get_vocab_size())]
     vocabulary = hashlib.sha256(b"".join(len(each).to_bytes(4) + each for each in spellings)).hexdigest()
     settings = [int(key[name]) for name in ("bits", "colors", "fragment_bits", "context", "paper", "parity")]
-    settings += [key["salt_bits"]] if key["version"] == 2 else []
+    settings += [key[name] for name in ("salt_bits", "seal_percent", "check_percent") if name in key]
     name = keyed(b"key-id", " ".join(map(str, [*settings, vocabulary])).encode(), 8).hex()
-    return {
+    common = {
         "key": key | {"id": name, "tokenizer": key["tokenizer"] | {"sha256": vocabulary}},
         "fragments": fragments,
-        "colors": [digest[0] % key["colors"] for digest in digests],
-        "demands": [demand(digest) for digest in contexts],
         "user": hex(int.from_bytes(keyed(b"user", "Zoë".encode())) % 2 ** key["bits"]) if key["bits"] else None,
     }
+    if key["version"] < 3:
+        return common | {"colors": [each[0] % key["colors"] for each in digests], "demands": [*map(demand, contexts)]}
+
+    def long_words(purpose, message):
+        digest = keyed(purpose, message, 64)
+        return [int.from_bytes(digest[i : i + 8]) for i in range(0, 64, 8)]
+
+    states = [0]
+    for j, value in enumerate(fragments):
+        states.append(mix(states[-1] ^ long_words(b"chain", bytes([j, value // 8]))[value % 8]))
+    checks = states[3:-1:3] if key["check_percent"] else []
+    values, offsets = fragments + [0] * (len(checks) + 1), [0] * count + checks + states[-1:]
+    seal_bins, check_bins = (4096 * key[name] // 100 for name in ("seal_percent", "check_percent"))
+    graded, parts, ranks = [long_words(b"graded", each) for each in labels], [], []
+    for i in range(key["context"], len(labels)):
+        token, before, older = graded[i], graded[i - 1], graded[i - 2] if key["context"] == 2 else [0] * 8
+        cell = (token[1] + (before[1] >> 16) + (older[1] >> 32)) % 4096
+        if cell < seal_bins:
+            part = len(values) - 1
+        elif cell < seal_bins + check_bins:
+            part = count + (cell - seal_bins) % len(checks)
+        else:
+            part = (cell - seal_bins - check_bins) % count
+        parts.append(part)
+        ranks.append(
+            mix(polynomial(values[part], before[2] % Q, before[3] % Q) ^ offsets[part] ^ token[0] ^ older[4]) >> 41
+        )
+    return common | {"offsets": [hex(each) for each in offsets], "parts": parts, "ranks": ranks}
+
+
+def mix(x):
+    x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    x = (x ^ x >> 27) * 0x94D049BB133111EB % 2**64
+    return x ^ x >> 31

@@ -105,9 +105,12 @@ class Layout:
 
 
 def _seal_and_check_percent(payload: int) -> tuple[int, int]:
-    """The seal needs about 30 bits of evidence whatever the width, so its share falls as the payload grows."""
-    seal = max(8, min(40, round(100 * 30 / (payload + max(35, payload)))))
-    return seal, 0 if payload <= 50 else 45 - seal
+    """The seal needs about 30 bits of evidence whatever the width, so its share falls as the payload grows.
+
+    Up to 60 bits one ranked list finds the payload with no checks. `benchmarks/naming.py` measures the result.
+    """
+    seal = min(40, max(8, -(-3600 // (payload + max(50, payload)))))
+    return seal, 0 if payload <= 60 else min(22, 3 + payload // 10)
 
 
 def even_parts(width: int, count: int) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ import torch
 from dlm_wm import WatermarkError
 from dlm_wm.detect import jit
 from dlm_wm.detect.detector import MAX_CHARACTERS
-from tests.detect.passages import format_1_key
+from tests.detect.passages import format_2_key
 from tests.synthetic import human_words, key, marked_ids, marked_text
 
 
@@ -119,10 +119,12 @@ def test_a_mark_of_uncertain_owner_is_not_called_another_identity():
     ).another_identity
 
 
-@pytest.mark.parametrize(("make", "layout"), [(key, {"colors": 8}), (key, {"bits": 0}), (format_1_key, {})])
+@pytest.mark.parametrize(
+    ("make", "layout"), [(key, {}), (key, {"bits": 64}), (format_2_key, {"colors": 8}), (format_2_key, {"bits": 0})]
+)
 def test_the_compiled_loops_change_no_answer(make, layout, monkeypatch):
     wm = make(**layout)
-    text = human_words(300) + marked_text(wm, 0, 110, 0.7) + " " + human_words(300, 300)
+    text = human_words(300) + marked_text(wm, 0, 130, 0.7) + " " + human_words(300, 300)
     asked = [{}, {"proxy": Spaces()}, {"identity": 0}][: 3 if wm.key.layout.bits else 2]
     monkeypatch.setattr(jit, "note_text", lambda: None)
     monkeypatch.setattr(jit, "note_work", lambda _: None)

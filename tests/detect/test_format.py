@@ -8,9 +8,9 @@ import pytest
 
 from dlm_wm import Watermark
 from dlm_wm.scheme.key import Key
-from tests.detect.passages import format_1_key
+from tests.detect.passages import format_1_key, format_2_key
 from tests.detect.plain import Plain
-from tests.synthetic import human_words, key, marked_ids
+from tests.synthetic import human_words, marked_ids
 
 SMALL = {"bits": 4, "salt_bits": 2, "fragment_bits": 3, "colors": 8}
 RELEASE = json.loads((Path(__file__).parents[1] / "data/release-v1.json").read_text())
@@ -41,7 +41,7 @@ def awkward_ids(wm, identity, rate=0.6):
     ids=str,
 )
 def test_a_second_detector_gets_the_same_p_value(layout, identity, rate):
-    wm = key(**layout)
+    wm = format_2_key(**layout)
     ids = awkward_ids(wm, identity, rate)
     (blind, who), (known, _) = plain(wm, ids).best(), plain(wm, ids, [identity]).best()
     assert (wm.detect(ids, spans=False).p_value, who) == (same(blind), identity)
@@ -51,7 +51,7 @@ def test_a_second_detector_gets_the_same_p_value(layout, identity, rate):
 
 
 def test_and_under_the_default_keys_of_both_formats():
-    for wm in key(), format_1_key():
+    for wm in format_2_key(), format_1_key():
         ids = awkward_ids(wm, 0xC0FFEE)
         known, _ = plain(wm, ids, [0xC0FFEE]).best()
         assert wm.detect(ids, identity=0xC0FFEE, spans=False).p_value == same(known)
@@ -60,7 +60,7 @@ def test_and_under_the_default_keys_of_both_formats():
 
 @pytest.mark.parametrize("gap", ["", "\n\n"])
 def test_and_for_a_passage(gap):
-    wm = key(**SMALL)
+    wm = format_2_key(**SMALL)
     human, gap = (wm.fingerprint.vocabulary.encode(text) for text in (human_words(900), gap))
     ids = human[:500] + gap + marked_ids(wm, 9, 24, 1) + gap + human[500:]
     (span,) = wm.detect(ids, identity=9).spans
@@ -73,7 +73,7 @@ def test_and_with_weights():
             places = np.arange(len(text))
             return places, np.array([7 if c == "e" else 2 if c == "a" else 0 for c in text])
 
-    wm = key(**SMALL)
+    wm = format_2_key(**SMALL)
     vocabulary = wm.fingerprint.vocabulary
     ids = marked_ids(wm, 9, 60, 0.9)
     ids += vocabulary.encode(" up down in out on of to so no by it is" + "".join(f" {n}" for n in range(60)))

@@ -9,6 +9,7 @@ from dlm_wm.detect.colored.recovery import counting, plain_counts, recover, wide
 from dlm_wm.detect.colored.recovery.parity import best_payloads
 from dlm_wm.scheme import field
 from tests.detect.observations import observations
+from tests.detect.passages import format_2_key
 from tests.synthetic import key, marked_ids
 
 cases = st.tuples(
@@ -65,7 +66,9 @@ def test_wide_polynomials(algorithm, width, colors, error_rate):
 
 def test_a_search_that_gives_up_says_so():
     assert not wide.meet_in_the_middle(observations(32, 128, 2, 0.5)[0], rounds=8).complete
-    found = key(bits=24, fragment_bits=24, colors=2, salt_bits=0).detect(list(range(1000, 1300)), algorithm="mitm")
+    found = format_2_key(bits=24, fragment_bits=24, colors=2, salt_bits=0).detect(
+        list(range(1000, 1300)), algorithm="mitm"
+    )
     assert found.gave_up
     assert "gave up" in found.summary
 
@@ -93,13 +96,13 @@ def test_parity_restores_a_fragment_that_has_no_pairs():
     ids=str,
 )
 def test_identities_of_every_size(layout, length, rate):
-    wm = key(**layout)
+    wm = format_2_key(**layout)
     identity = (2**256 // 7) >> (256 - wm.key.layout.bits)
     assert wm.detect(marked_ids(wm, identity, length, rate)).identity == identity
 
 
 def test_uncertain_fragments_are_counted():
-    wm = key(bits=128, fragment_bits=4, paper=True)
+    wm = format_2_key(bits=128, fragment_bits=4, paper=True)
     found = wm.detect(marked_ids(wm, 2**127 // 7, 330, rate=1))
     assert (found.watermarked, found.identity) == (True, None)
     assert 1 < found.uncertain_fragments <= 32
@@ -108,9 +111,9 @@ def test_uncertain_fragments_are_counted():
 
 def test_a_width_that_two_colors_can_hardly_carry_is_warned_of():
     with pytest.warns(UserWarning, match="--fragment-bits 16"):
-        key.__wrapped__(bits=40, fragment_bits=40, paper=True)
+        key.__wrapped__(bits=40, fragment_bits=40, paper=True, key_format=2)
 
 
 def test_an_algorithm_beyond_its_reach_is_refused():
     with pytest.raises(WatermarkError, match="reaches 32 bits"):
-        key(bits=32, fragment_bits=40).detect("text", algorithm="exhaustive")
+        format_2_key(bits=32, fragment_bits=40).detect("text", algorithm="exhaustive")

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from benchmarks.sieve import Sieve
-from tests.synthetic import HUMAN, key, marked_ids
+from tests.detect.passages import format_2_key
+from tests.synthetic import HUMAN, marked_ids
 
 
 @pytest.mark.parametrize("colors", [8, 16])
 def test_the_sieve_drops_no_positive(colors):
-    wm, rng = key(colors=colors), np.random.default_rng(0)
+    wm, rng = format_2_key(colors=colors), np.random.default_rng(0)
     human = wm.fingerprint.vocabulary.encode(HUMAN)
     unmarked = [human[start : start + 120] for start in range(0, 6000, 40)]
     faint = [marked_ids(wm, seed, 120, 1 / colors + rng.uniform(0.27, 0.4), seed, seed) for seed in range(80)]

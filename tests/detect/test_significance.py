@@ -1,4 +1,4 @@
-"""The claims that keep an innocent person from being accused."""
+"""Formats 1 and 2: the claims that keep an innocent person from being accused."""
 
 import math
 from itertools import islice
@@ -16,6 +16,7 @@ from dlm_wm.detect.corrections import FEWEST_FOR_LINES, lines_factor, window_fac
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.significance import evidence, weighted_evidence
 from dlm_wm.scheme.identity import to_fragments
+from tests.detect.passages import format_2_key
 from tests.detect.plain import tail
 from tests.synthetic import human_words, key, marked_ids, words
 
@@ -58,10 +59,10 @@ def test_the_forest_drops_repeats_and_cycles():
 
 
 def test_the_p_value_holds_on_repetitive_text_where_counting_distinct_pairs_would_not():
-    ids = np.random.default_rng(0).choice(words(key())[:6], 400)
+    ids = np.random.default_rng(0).choice(words(format_2_key())[:6], 400)
     ours, naive = [], []
     for seed in range(1500):
-        wm = key.__wrapped__(seed, bits=2, colors=2, salt_bits=0)
+        wm = key.__wrapped__(seed, bits=2, colors=2, salt_bits=0, key_format=2)
         ours.append(wm.detect(ids, identity=2, spans=False, fpr=0.5).p_value)
         pairs = Pairs.of(wm.fingerprint, ids)
         held = Fitter(wm.fingerprint).holds(pairs[pairs.fresh()], to_fragments(wm.key, [2])[0])
@@ -74,18 +75,19 @@ def test_the_p_value_holds_on_repetitive_text_where_counting_distinct_pairs_woul
 @pytest.mark.parametrize("layout", [{"bits": 4, "colors": 4}, {"bits": 4, "paper": True}, {"context": 2}], ids=str)
 def test_the_blind_p_value_holds_with_spans_and_readings(layout):
     text = human_words(60) + " NO, NO, NO, SAID THE UNHAPPY GRAMMARIAN." * 12 + " " + human_words(30)
-    p = np.array([key.__wrapped__(seed, **layout).detect(text, fpr=0.3).p_value for seed in range(250)])
+    p = np.array([key.__wrapped__(seed, key_format=2, **layout).detect(text, fpr=0.3).p_value for seed in range(250)])
     assert all(within((p <= alpha).sum(), len(p), alpha) for alpha in (0.3, 0.1, 0.01))
 
 
 def test_the_papers_constant_identities_do_not_accuse():
     """Under identity 0 every predecessor demands the same color, so one frequent word would hold again and again."""
-    ids = [token for word in words(key())[:80] for token in (word, 5)]
-    found = [key.__wrapped__(seed, bits=4, paper=True).detect(ids, identity=0) for seed in range(20)]
+    ids = [token for word in words(format_2_key())[:80] for token in (word, 5)]
+    found = [key.__wrapped__(seed, bits=4, paper=True, key_format=2).detect(ids, identity=0) for seed in range(20)]
     assert not any(found)
 
 
-def test_names_given_at_the_edge_of_detection_are_right(wm):
+def test_names_given_at_the_edge_of_detection_are_right():
+    wm = format_2_key()
     found = [wm.detect(marked_ids(wm, seed, 70 + seed % 60, 0.3, seed)) for seed in range(400)]
     assert 100 < sum(each.identity == seed for seed, each in enumerate(found)) < 350
     assert all(each.identity in (seed, None) for seed, each in enumerate(found))
@@ -94,7 +96,7 @@ def test_names_given_at_the_edge_of_detection_are_right(wm):
 
 @pytest.mark.parametrize(("parity", "turn"), [(True, 90), (True, 10), (False, 90)])
 def test_two_authors_never_add_up_to_a_third(parity, turn):
-    wm, named = key(parity=parity), []
+    wm, named = format_2_key(parity=parity), []
     for seed in range(100):
         one, other = (marked_ids(wm, identity, 40 + seed % 50, 0.5, 2 * seed + identity) for identity in (1, 2))
         turns = (one[start : start + turn] + other[start : start + turn] for start in range(0, 90, turn))
@@ -109,7 +111,7 @@ def test_nor_do_twins_whose_fragments_mix_into_a_valid_identity(monkeypatch):
     def thirds():
         return sum(bool(set(wm.detect(ids, spans=False).identities) - authors) for authors, ids in texts)
 
-    wm, rng, texts = key(colors=8), np.random.default_rng(0), []
+    wm, rng, texts = format_2_key(colors=8), np.random.default_rng(0), []
     written = synthetic(wm, rng)
     for _ in range(40):
         (one, ids), (other, others) = next(written), next(written)
@@ -120,12 +122,13 @@ def test_nor_do_twins_whose_fragments_mix_into_a_valid_identity(monkeypatch):
 
 
 def test_the_guards_let_one_clear_author_be_named():
-    wm = key(colors=8)
+    wm = format_2_key(colors=8)
     texts = list(measured(wm, islice(synthetic(wm, np.random.default_rng(0)), 30)))
     assert outcomes(wm, texts, "one author, strong", 300)["right"] >= 297
 
 
-def test_sharing_a_fragment_with_the_author_accuses_nobody(wm):
+def test_sharing_a_fragment_with_the_author_accuses_nobody():
+    wm = format_2_key()
     values = to_fragments(wm.key, range(200_000))
     sibling = int(np.flatnonzero(values[:, 0] == values[0, 0])[1])
     ids = marked_ids(wm, 0, 400, 0.5)

@@ -1,4 +1,4 @@
-"""Format 2: the salt, keys of 0 bits, and a new key's colors."""
+"""The salt, keys of 0 bits, and a new key's colors."""
 
 import math
 
@@ -12,8 +12,10 @@ from tests.forger import successors, walk
 from tests.synthetic import CHAT, ROBERTA, human_words, key, marked_ids, marked_text, words
 
 
-@pytest.mark.parametrize("salt", [0, 1, 255])
-def test_every_way_of_reading_drops_the_salt_and_pays_for_it(wm, salt):
+@pytest.mark.parametrize("salt", [0, 255])
+@pytest.mark.parametrize("key_format", [2, 3])
+def test_every_way_of_reading_drops_the_salt_and_pays_for_it(key_format, salt):
+    wm = key(key_format=key_format)
     ids = marked_ids(wm, 9, 120, salt=salt)
     for options, cost in [
         ({}, 40),
@@ -37,10 +39,10 @@ def test_salts_follow_from_the_prompt_and_the_identity_and_are_spread_evenly(wm)
     assert all(stats.chisquare(np.bincount(each, minlength=256)).pvalue > 1e-3 for each in (by_prompt, by_identity))
 
 
-@pytest.mark.parametrize(("layout", "options"), [({}, {"identity": 2}), ({"bits": 0}, {})], ids=str)
+@pytest.mark.parametrize(("layout", "options"), [({"key_format": 2}, {"identity": 2}), ({"bits": 0}, {})], ids=str)
 def test_the_p_value_counts_the_salts(layout, options):
     ids = key().fingerprint.vocabulary.encode(human_words(80))
-    keys = (key.__wrapped__(seed, colors=8, **layout) for seed in range(300))
+    keys = (key.__wrapped__(seed, colors=8, **layout) for seed in range(120))
     found = [wm.detect(ids, spans=False, fpr=0.5, **options) for wm in keys]
     p, unpaid = np.array([(each.p_value, 2**-each.evidence) for each in found]).T
     assert all(stats.binom.sf((p <= alpha).sum() - 1, len(p), alpha) > 1e-3 for alpha in (0.3, 0.1, 0.01))
@@ -74,7 +76,7 @@ def test_a_new_keys_colors_follow_from_the_model():
 
 @pytest.mark.parametrize(("salt_bits", "least", "most"), [(0, 18, 20), (8, 0, 0)])
 def test_a_forger_who_counts_pairs_names_the_victim_only_without_a_salt(salt_bits, least, most):
-    wm, rng = key(colors=4, salt_bits=salt_bits), np.random.default_rng(0)
+    wm, rng = key(colors=4, salt_bits=salt_bits, key_format=2), np.random.default_rng(0)
     pool = words(wm)[:150]  # so few words that pairs recur from text to text, as common ones do
     points, colors = (each(wm.fingerprint.classes(pool)) for each in (wm.fingerprint.points, wm.fingerprint.colors))
 

@@ -18,7 +18,7 @@ from tests import reference
 from tests.synthetic import ROBERTA, key
 
 DATA = Path(__file__).parents[1] / "data"
-GOLDEN = [case for version in (1, 2) for case in json.loads((DATA / f"golden-v{version}.json").read_text())]
+GOLDEN = [case for version in (1, 2, 3) for case in json.loads((DATA / f"golden-v{version}.json").read_text())]
 elements = st.integers(0, field.Q - 1) | st.sampled_from([0, 1, field.Q - 1, 2**31, 2**31 - 1])
 
 
@@ -39,8 +39,8 @@ def test_fragments_give_the_identity_back(bits, fragment_bits, paper, random):
     assert not layout.parity or np.bitwise_xor.reduce(values) == 0
 
 
-def test_neighboring_identities_and_salts_share_no_fragment(wm):
-    assert (np.diff(to_fragments(wm.key, range(100), range(2)), axis=0) != 0).all()
+def test_neighboring_identities_and_salts_share_no_fragment():
+    assert (np.diff(to_fragments(key(key_format=2).key, range(100), range(2)), axis=0) != 0).all()
 
 
 @pytest.mark.parametrize("case", GOLDEN, ids=lambda case: case["name"])
@@ -53,8 +53,14 @@ def test_golden_vectors(case):
     values = to_fragments(wm.key, [identity], [case.get("salt", 0)])[0]
     assert json.loads(wm.key.to_json()) == case["key"]
     assert values.tolist() == case["fragments"]
-    assert fingerprint.colors(classes).tolist() == case["colors"]
-    assert fingerprint.points(contexts).demands(values).tolist() == case["demands"]
+    if wm.key.format.graded:
+        codewords = fingerprint.scorer.codewords(values[None])
+        pairs = fingerprint.scorer.pairs(contexts[:-1], classes[wm.key.layout.context :])
+        assert [hex(each) for each in codewords.offsets[0].tolist()] == case["offsets"]
+        assert (pairs.part.tolist(), pairs.ranks(codewords)[0].tolist()) == (case["parts"], case["ranks"])
+    else:
+        assert fingerprint.colors(classes).tolist() == case["colors"]
+        assert fingerprint.points(contexts).demands(values).tolist() == case["demands"]
     assert not case["user"] or hex(wm.identity_of("Zoë")) == case["user"]
     found = wm.detect(case["marked"])
     assert (found.watermarked, found.identity) == (True, identity if wm.key.layout.bits else None)
@@ -101,6 +107,12 @@ def test_the_secret_is_in_no_repr(wm):
 
 def test_each_key_is_new():
     assert Watermark.create(ROBERTA).key.secret != Watermark.create(ROBERTA).key.secret
+
+
+@pytest.mark.parametrize("identity", ["c0ffee", "#C0FFEE", "c0ffeeh"])
+def test_bare_hex_gets_a_hint(identity):
+    with pytest.raises(WatermarkError, match=r"(?i)write 0xc0ffee\."):
+        parse_identity(identity, 32)
 
 
 @pytest.mark.parametrize("identity", [-1, 2**32, "0x100000000", "alice", 1.5, None, True, ""])

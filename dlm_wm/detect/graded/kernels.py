@@ -109,8 +109,8 @@ def least_sums(first: np.ndarray, second: np.ndarray, size: int) -> tuple[np.nda
 
 def _window_odds_plainly(
     sums: np.ndarray, sizes: np.ndarray, windows: np.ndarray, moments: np.ndarray, slopes: np.ndarray, least: float
-) -> np.ndarray:
-    odds = np.empty(len(windows))
+) -> tuple[np.ndarray, np.ndarray]:
+    odds, leaders = np.empty(len(windows)), np.zeros((len(windows), len(sizes)), np.int16)
     for at in np.array_split(np.arange(len(windows)), 1 + len(windows) * sums[0].size // (8 * _AT_ONCE)):
         scores = [sums[windows[at, 1], j, :size] - sums[windows[at, 0], j, :size] for j, size in enumerate(sizes)]
         tops = np.array([each.max(axis=1) for each in scores])
@@ -121,20 +121,22 @@ def _window_odds_plainly(
             halvings = np.minimum((top[high, None] - each[high]) * rate[high, None] + 512 >> 10, 31)
             best[high] += np.log((_ONE >> halvings).sum(axis=1) / _ONE)
         odds[at] = np.where(high, best, -np.inf)
-    return odds
+        leaders[at[high]] = np.array([each[high].argmax(axis=1) for each in scores]).T
+    return odds, leaders
 
 
 @jit.compiled_form_of(_window_odds_plainly)
 def window_odds(
     sums: np.ndarray, sizes: np.ndarray, windows: np.ndarray, moments: np.ndarray, slopes: np.ndarray, least: float
-) -> np.ndarray:
-    """(windows,): about ln of the likelihood ratios of all payloads added up, at the slope that suits the best one.
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each window, about ln of the likelihood ratios of all payloads added up; and its best payload's values.
 
     sums: (blocks + 1, fragments, values), running sums of scores, of which fragment j has sizes[j].
     windows: (windows, 2), rows of sums. moments: (windows, slopes). -inf where the best payload is below `least`.
-    Each ratio is rounded to a power of two, so that the inner loops need only 32-bit integers.
+    The slope is that which suits the best payload. Ratios are rounded to powers of two, for integer loops.
     """
     odds, tops, scores = np.full(len(windows), -np.inf), np.empty(len(sizes), np.int32), np.empty_like(sums[0])
+    leaders = np.zeros((len(windows), len(sizes)), np.int16)
     for w in range(len(windows)):
         total = 0
         for j in range(len(sizes)):
@@ -149,10 +151,11 @@ def window_odds(
                 best, rate = total * slopes[s] - moments[w, s], np.int32(slopes[s] * _HALVINGS)
         if best >= least:
             for j in range(len(sizes)):
-                own, top, mass = scores[j], tops[j], np.uint32(0)
+                own, top, mass, leader = scores[j], tops[j], np.uint32(0), np.int32(sizes[j])
                 for k in range(sizes[j]):
                     halvings = np.uint32(np.uint32(np.uint32(top - own[k]) * np.uint32(rate)) + 512) >> np.uint32(10)
                     mass = np.uint32(mass + (np.uint32(_ONE) >> min(np.uint32(halvings), np.uint32(31))))
-                best += np.log(mass / _ONE)
+                    leader = min(leader, np.int32(k) if own[k] == top else np.int32(1 << 14))
+                best, leaders[w, j] = best + np.log(mass / _ONE), leader
             odds[w] = best
-    return odds
+    return odds, leaders

@@ -23,6 +23,7 @@ _SLOPE_COSTS = 2 * np.log(SLOPES / SLOPES[7]).clip(0)  # nats: a mark much stron
 _PAIRS_A_PEAK = 1000  # of text, for each further peak with odds against it
 _TEMPER = 0.7  # of the odds, where they weigh a peak's edges: a wrong payload leads in some of its windows
 _UNLIKELY = -7  # log2 odds below which no peak is proposed
+_CLEAR = 3  # log2 odds from which a peak may overlap a better one
 _HOPELESS = -8  # bits by which a window's best payload falls short of the number of payloads
 
 
@@ -40,10 +41,11 @@ class Peak:
     def windows(self) -> list[range]:
         """In pairs: the likeliest edges, a wider and a narrower window, and the one that scored best."""
         start, stop = self._windows[self._best]
-        near = slice(*self._windows[:, 1].searchsorted([start + 1, stop + _LENGTHS[-1]]))
+        near = _overlapping(self._windows, start, stop)
+        near = near[self._odds[near] <= self.odds]
         starts, stops = self._windows[near].T
         alike = 2 * (np.minimum(stops, stop) - np.maximum(starts, start)) >= np.minimum(stop - start, stops - starts)
-        weights = np.exp2(_TEMPER * (self._odds[near][alike] - self.odds).clip(max=0))
+        weights = np.exp2(_TEMPER * (self._odds[near][alike] - self.odds))
         first, last = _quantiles(starts[alike], weights), _quantiles(stops[alike], weights)
         edges = [(first[1], last[1]), (first[0], last[2]), (first[2], last[0]), (start, stop)]
         return list(dict.fromkeys(range(a * BLOCK, min(b * BLOCK, self._pairs)) for a, b in edges if a < b))
@@ -89,7 +91,7 @@ def _peaks(
     entries, pairs = screened.entries, len(screened.entries.pairs)
     block, blocks, choices = entries.position[screened.index] // BLOCK, blocks_in(pairs), np.log(sizes).sum()
     moments, sums = np.zeros((1, len(SLOPES))), np.zeros((1, len(sizes), sizes[0]), np.int32)
-    reach, windows, odds = reach_of(entries.fingerprint.layout) // BLOCK, [], []
+    reach, found = reach_of(entries.fingerprint.layout) // BLOCK, []
     for first in range(0, blocks, _SEGMENT):
         count, part = min(_SEGMENT, blocks - first), slice(*block.searchsorted([first, first + _SEGMENT]))
         chosen, own = screened[part], block[part] - first
@@ -101,10 +103,11 @@ def _peaks(
         origin = first + count + 1 - len(sums)  # the block at which the first row of the sums stands
         rows = _windows(len(sums) - count, len(sums), reach)
         spent = moments[rows[:, 1]] - moments[rows[:, 0]] + _SLOPE_COSTS
-        found = window_odds(sums, sizes, rows, spent, SLOPES, choices + _HOPELESS * math.log(2))
-        windows.append(rows[found > -np.inf] + origin)
-        odds.append((found[found > -np.inf] - choices) / math.log(2))
-    return _apart(np.concatenate(windows), np.concatenate(odds), pairs), sums[-1]
+        logs, leaders = window_odds(sums, sizes, rows, spent, SLOPES, choices + _HOPELESS * math.log(2))
+        kept = logs > -np.inf
+        found.append((rows[kept] + origin, (logs[kept] - choices) / math.log(2), leaders[kept]))
+    windows, odds, leaders = map(np.concatenate, zip(*found, strict=True))
+    return _distinct(windows, odds, leaders, pairs), sums[-1]
 
 
 @lru_cache(maxsize=256)
@@ -116,19 +119,31 @@ def _windows(first: int, stop: int, longest: int) -> np.ndarray:
     return np.column_stack([rows + first - lengths[columns], rows + first])
 
 
-def _apart(windows: np.ndarray, odds: np.ndarray, pairs: int) -> list[Peak]:
-    """The best window, then the best that does not overlap it, and so on while they are not hopeless."""
+def _distinct(windows: np.ndarray, odds: np.ndarray, leaders: np.ndarray, pairs: int) -> list[Peak]:
+    """The best window, then the best that says something new, and so on while they are not hopeless.
+
+    A window that overlaps a peak is new if it is clearly marked and half of its leading values are not the peak's. That
+    finds an author who wrote beside another, or between two passages of another.
+    """
     # Every place is as likely as any other, and there are fewer long windows than short ones.
     odds = (odds + np.log2(np.diff(windows)[:, 0] / blocks_in(pairs)) - _LENGTH_BITS).round(6)
-    taken, peaks, order = bytearray(blocks_in(pairs)), [], np.argsort(-odds, kind="stable")
-    order = order[odds[order] >= _UNLIKELY]
-    for best, (start, stop) in zip(order.tolist(), windows[order].tolist(), strict=True):
+    peaks: list[Peak] = []
+    order, known, new = np.argsort(-odds, kind="stable"), np.zeros(leaders.shape, bool), np.ones(len(odds), bool)
+    for best in order[odds[order] >= _UNLIKELY].tolist():
+        if not new[best]:
+            continue
         if odds[best] < 0 and len(peaks) >= 3 + pairs // _PAIRS_A_PEAK:
             break
-        if taken.find(1, start, stop) < 0:
-            taken[start:stop] = b"\1" * (stop - start)
-            peaks.append(Peak(windows, odds, best, pairs))
+        peaks.append(Peak(windows, odds, best, pairs))
+        near = _overlapping(windows, *windows[best])
+        known[near] |= leaders[near] == leaders[best]
+        new[near] &= (odds[near] >= _CLEAR) & (2 * known[near].sum(axis=1) <= leaders.shape[1])
     return peaks
+
+
+def _overlapping(windows: np.ndarray, start: int, stop: int) -> np.ndarray:
+    first, last = windows[:, 1].searchsorted([start + 1, stop + _LENGTHS[-1]])
+    return first + np.flatnonzero(windows[first:last, 0] < stop)
 
 
 def _quantiles(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -177,15 +177,14 @@ def test_sharing_fragments_with_the_author_accuses_nobody(wm):
 
 
 @pytest.mark.parametrize("turn", [90, 10])
-def test_two_authors_never_add_up_to_a_third(wm, turn):
-    rng, named = np.random.default_rng(turn), []
-    texts = drawn_texts(wm, random_payloads(wm, 80, rng), 90, rng, {14: 1.0})
-    for pair, length in zip(zip(texts[::2], texts[1::2], strict=True), range(50, 90), strict=True):
-        turns = (each.ids[:length][start : start + turn] for start in range(0, 90, turn) for each in pair)
-        found = set(wm.detect(np.concatenate(list(turns))).identities)
-        assert found <= {each.identity for each in pair}
-        named.append(len(found))
-    assert sum(named) >= (72 if turn == 90 else 20)
+def test_two_authors_are_each_named_and_never_add_up_to_a_third(wm, turn):
+    named = []
+    for seed in range(0, 100, 2):
+        one, other = (marked_ids(wm, identity, 40 + seed % 50, 0.7, 2 * seed + identity) for identity in (1, 2))
+        turns = (one[start : start + turn] + other[start : start + turn] for start in range(0, 90, turn))
+        named += wm.detect([token for part in turns for token in part]).identities
+    assert set(named) == {1, 2}
+    assert len(named) >= (90 if turn == 90 else 40)
 
 
 def test_twins_whose_fragments_mix_into_a_valid_identity_are_each_named(wm):
@@ -194,7 +193,9 @@ def test_twins_whose_fragments_mix_into_a_valid_identity_are_each_named(wm):
     payloads[1::2, :2] = payloads[::2, :2]
     texts = drawn_texts(wm, payloads, 150, rng, {4: 0.5, 14: 0.5})
     for one, other in zip(texts[::2], texts[1::2], strict=True):
-        assert wm.detect(np.concatenate([one.ids, other.ids])).identities == [one.identity, other.identity]
+        spans = wm.detect(np.concatenate([one.ids, other.ids])).spans
+        assert [span.identity for span in spans] == [one.identity, other.identity]
+        assert spans[0].end == pytest.approx(150, abs=25)
 
 
 @pytest.mark.parametrize(

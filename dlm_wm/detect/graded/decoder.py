@@ -22,7 +22,7 @@ from dlm_wm.detect.graded.naming import NAMING_BITS, Proposal, WindowTest
 from dlm_wm.detect.graded.screening import Peak, blind_peaks, blocks_in, listed_peaks
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.scored import ScoredPairs
-from dlm_wm.detect.windows import widened
+from dlm_wm.detect.windows import runs, widened
 from dlm_wm.errors import WatermarkError
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.graded import Codewords
@@ -96,7 +96,7 @@ class _Search:
             self._search_followed()
         for peak, share in zip(peaks, shares, strict=True):
             self._search_peak(peak, share)
-        passages = self._named
+        passages = self._divided(self._named)
         # The whole text comes last, so that it cannot swallow a passage that has edges.
         for window, fit in sorted(self._unnamed, key=lambda each: (each[0] == self._everything, -each[1].significance)):
             if not (window == self._everything and passages):
@@ -211,6 +211,26 @@ class _Search:
                 passages.append(Passage(extent, self._sharpened(fit, extent) if diluted else fit))
                 self._taken[extent.start : extent.stop] = True
         return passages
+
+    def _divided(self, passages: list[Passage]) -> list[Passage]:
+        """Authors who share a fragment each fit the other's passage a little. The better fit gets what both claim."""
+        if len(passages) < 2:
+            return passages
+        owner = np.full(len(self._everything), -1)
+        for i, (extent, fit) in enumerate(passages):
+            before = owner[extent.start : extent.stop].copy()
+            owner[extent.start : extent.stop] = np.where(before < 0, i, before)
+            for j in set(before.tolist()) - {-1}:
+                if ((rival := passages[j].fit.values) != fit.values).any():
+                    for region in runs(before == j, extent.start):
+                        owner[region.start : region.stop] = np.where(
+                            self._edges.prefers(region, fit.values, rival), i, j
+                        )
+        return [
+            Passage(kept, fit)
+            for i, (extent, fit) in enumerate(passages)
+            for kept in runs(owner[extent.start : extent.stop] == i, extent.start)
+        ]
 
     def _is_taken(self, window: range) -> bool:
         """Whether too little of a window lies outside the passages that were found to hold another."""

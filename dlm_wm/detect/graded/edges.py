@@ -11,6 +11,7 @@ from dlm_wm.detect.graded.tail import SLOPES
 from dlm_wm.detect.windows import best_path, edge_costs, runs, widened
 
 _REPEAT = 0.25  # of a new pair's weight
+_USUAL = 7  # of the slopes: about that of a mark as strong as its table expects
 _STEEPEST = 9  # of the slopes, for edges: a steeper one would break a passage at each small edit
 
 
@@ -56,6 +57,14 @@ class Edges:
             inside = path
         found = [run for run in runs(inside, region.start) if run.start < window.stop and window.start < run.stop]
         return found or [window]
+
+    def prefers(self, region: range, values: np.ndarray, rival: np.ndarray) -> np.ndarray:
+        """(pairs,): where in a region that both payloads claim the first fits better."""
+        everything = Selection(self._entries, self._entries.between(region))
+        own, other = (_Profile(everything, region, each).bits(_USUAL, self._weights) for each in (values, rival))
+        costs = self._costs[region.start : region.stop + 1] / 2
+        costs[[0, -1]] = 0
+        return best_path(own - other, costs)
 
     def strongest(self, window: range, values: np.ndarray) -> range:
         """Near a window, the run of whole blocks in which the payload has the most evidence."""

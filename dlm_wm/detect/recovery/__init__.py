@@ -1,0 +1,1 @@
+"""Moved to `dlm_wm.detect.colored`."""

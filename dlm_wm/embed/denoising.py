@@ -27,6 +27,7 @@ from dlm_wm.embed.pair_states import PairStates, Sides
 from dlm_wm.embed.policies import State
 from dlm_wm.embed.revisits import Revisits, place_in_run
 from dlm_wm.embed.schedule import Schedule
+from dlm_wm.embed.tokens import tables_of
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import spread
 
@@ -112,6 +113,7 @@ class DenoisingState:
         `finish_step`, so the caller must not change them.
         """
         self._prepare(canvas)
+        tables_of(self.fingerprint, logits.device).check_width(logits.shape[1])
         biased = logits if self.redraws(temperature) else self.bias(canvas, where, logits, temperature)
         self._open = _OpenStep(canvas, where, logits.detach(), biased, temperature)
         return biased
@@ -121,6 +123,7 @@ class DenoisingState:
     ) -> None:
         """As `begin_step`, on the rows `index` of the caller's own logits. `draw` is then the caller's job."""
         self._prepare(canvas)
+        tables_of(self.fingerprint, logits.device).check_width(logits.shape[1])
         self._open = _OpenStep(canvas, where, logits.detach().index_select(0, index), None, temperature)
         if not self.redraws(temperature):
             self.bias_in_place(canvas, where, logits, index, temperature)

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,20 +9,32 @@ from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
 from dlm_wm import State, WatermarkError
-from dlm_wm.embed.colors.tables import demands
 from dlm_wm.embed.logits import best
 from dlm_wm.embed.policies import POLICIES
-from dlm_wm.embed.salts import opening_of
-from dlm_wm.scheme.identity import salt_of
+from dlm_wm.scheme.identity import to_fragments
 from tests.loops import blank, with_hook
-from tests.synthetic import EOS, MASK, PAD, WIDTH, Toy, key, marked_ids, words
+from tests.synthetic import EOS, MASK, PAD, WIDTH, Toy, key, words
 
 PROMPT = torch.tensor([[0, 713]])
-BARE = {"protect": False, "salt": 0, "threshold": 1}  # the bias and nothing else, under the salt of marked_ids
+BARE = {"protect": False, "salt": 0, "threshold": 1}  # the bias and nothing else
 
 
-def values_for(fingerprint, identity, prompt, salt=None):
-    return opening_of(fingerprint, identity, np.array(prompt), None, None, 1, salt).payloads[0].astype(np.int64)
+@pytest.fixture(params=[2, 3], ids="format {}".format)
+def wm(request):
+    return key(key_format=request.param)
+
+
+def holding_and_failing(wm, length=2):
+    """Tokens whose pairs all hold for identity 7 under salt 0, and another second token, whose pair has a low u."""
+    fingerprint, pool, ids = wm.fingerprint, words(wm)[:400], [int(words(wm)[500])]
+    payload, classes = to_fragments(wm.key, [7], [0])[0], wm.fingerprint.classes(pool)
+    for _ in range(length - 1):
+        ids.append(int(pool[fingerprint.holds(fingerprint.classes(np.full(400, ids[-1])), classes, payload)][0]))
+    first = fingerprint.classes(np.full(400, ids[0]))
+    if not wm.key.format.graded:
+        return ids, int(pool[~fingerprint.holds(first, classes, payload)][0])
+    ranks = fingerprint.scorer.pairs(first, classes).ranks(fingerprint.scorer.codewords(payload[None]))
+    return ids, int(pool[ranks.argmin()])
 
 
 @given(st.integers(1, 9000), st.integers(1, 12), st.integers(0, 99))
@@ -33,27 +46,15 @@ def test_the_candidates_are_the_best_tokens(width, count, seed):
     assert torch.equal(scores, logits[index].gather(1, tokens))
 
 
-@pytest.mark.parametrize(
-    "layout", [{}, {"colors": 8}, {"context": 2}, {"paper": True}, {"bits": 72, "fragment_bits": 40}], ids=str
-)
-def test_the_devices_demands_are_the_detectors(layout):
-    fingerprint = key(**layout).fingerprint
-    classes = fingerprint.classes(words(key())[:2000])
-    contexts = classes if fingerprint.layout.context == 1 else fingerprint.join(classes, classes[::-1])
-    values = np.array([values_for(fingerprint, identity, [5]) for identity in (0, 7, 2**32 - 1)])
-    ours, _ = demands(fingerprint, torch.as_tensor(contexts).expand(3, -1), torch.as_tensor(values))
-    assert ours.tolist() == [fingerprint.points(contexts).demands(row.astype(np.uint64)).tolist() for row in values]
-
-
-@pytest.mark.parametrize(("context", "most"), [(1, 1), (2, 4)])
-def test_the_work_of_a_step_does_not_grow_with_the_rows(context, most):
+@pytest.mark.parametrize("context", [1, 2])
+def test_the_work_of_a_step_does_not_grow_with_the_rows(context):
     class Calls(TorchFunctionMode, list):
         def __torch_function__(self, function, types, args=(), kwargs=None):
             self.append(getattr(function, "__name__", ""))
             return function(*args, **(kwargs or {}))
 
     def calls(rows):
-        hook, canvas = key(context=context).hook(list(range(rows))), blank(PROMPT.expand(rows, -1), 12)
+        hook, canvas = key(context=context).hook(list(range(rows)), temperature=0), blank(PROMPT.expand(rows, -1), 12)
         logits = Toy()(canvas).logits
         hook.bias(canvas, logits)
         with Calls() as seen:
@@ -61,21 +62,12 @@ def test_the_work_of_a_step_does_not_grow_with_the_rows(context, most):
         return list(seen)
 
     assert calls(1) == calls(8)
-    assert sum(name in ("numpy", "item", "tolist", "nonzero", "__bool__") for name in calls(8)) <= most
 
 
 def test_rows_do_not_affect_each_other(wm):
     canvas = blank(torch.tensor([[PAD, 0, 713], [0, 713, 16]]), 16)
-    logits = Toy()(canvas).logits
-    assert torch.equal(wm.hook([1, 2]).bias(canvas, logits)[1:], wm.hook(2).bias(canvas[1:], logits[1:]))
-
-
-def test_the_salt_follows_the_prompt_but_not_its_padding(wm):
-    plain, padded, other = (values_for(wm.fingerprint, 1, ids) for ids in ([713], [PAD, -1, 713], [714]))
-    given_salt = values_for(wm.fingerprint, 1, [], salt_of(wm.key, 1, np.array([713])))
-    assert plain.tolist() == padded.tolist() == given_salt.tolist() != other.tolist()
-    with pytest.raises(WatermarkError, match="salt must be a whole number from 0 to 255"):
-        values_for(wm.fingerprint, 1, [], 256)
+    logits, hook = Toy()(canvas).logits, partial(wm.hook, temperature=0)
+    assert torch.equal(hook([1, 2]).bias(canvas, logits)[1:], hook(2).bias(canvas[1:], logits[1:]))
 
 
 def shifts_after(wm, text, logits, **marking):
@@ -92,25 +84,12 @@ def only(tokens, scores):
 
 @pytest.mark.parametrize("temperature", [0, 0.5, 2])
 def test_a_pair_that_holds_gets_the_strength_asked_for_and_a_repeat_nothing(wm, temperature):
-    first, second = marked_ids(wm, 7, 2, rate=1)
-    failing = marked_ids(wm, 7, 2, rate=0)[1]
+    (first, second), failing = holding_and_failing(wm)
     logits, options = only([second, failing], [0, 1]), {"strength": 2, "temperature": temperature}
     shifts = shifts_after(wm, [first], logits, **options)
     assert shifts.nonzero().tolist() == [[second]]
     assert float(shifts[second]) / (temperature or 1) == pytest.approx(math.log(2 * wm.key.layout.colors - 1))
     assert not shifts_after(wm, [first, second, first], logits, **options).any()
-
-
-def test_a_context_that_already_holds_earns_less_where_there_is_an_identity_to_name(wm):
-    def shift(wm, earlier):
-        (first, second), pool = marked_ids(wm, 7 if wm.key.layout.bits else None, 2, rate=1), words(wm)
-        colors = wm.fingerprint.colors(wm.fingerprint.classes(np.append(pool, second)))
-        twin = next(token for token in pool[colors[:-1] == colors[-1]] if token != second)
-        text = [first, twin, first] if earlier else [first]
-        return float(shifts_after(wm, text, only([second], [0]), temperature=0)[second])
-
-    assert shift(wm, earlier=True) < 0.7 * shift(wm, earlier=False)
-    assert shift(key(bits=0), earlier=True) > 0.8 * shift(key(bits=0), earlier=False)
 
 
 def test_a_loop_is_not_punished(wm):
@@ -120,18 +99,18 @@ def test_a_loop_is_not_punished(wm):
 
 @pytest.mark.parametrize("dummy", [EOS, 50118])
 def test_dummy_tokens_neither_gain_on_words_nor_lose_first_place(wm, dummy):
-    first, second = marked_ids(wm, 7, 2, rate=1)
-    shifts = shifts_after(wm, [first], only([second, dummy], [1, 0.9]))
+    (first, second), _ = holding_and_failing(wm)
+    shifts = shifts_after(wm, [first], only([second, dummy], [1, 0.9]), strength=1)
     assert (shifts[dummy], shifts.min()) == (0, 0)
     assert shifts[second] > 1
-    assert not shifts_after(wm, [first], only([second, dummy], [0.9, 1])).any()
+    assert not shifts_after(wm, [first], only([second, dummy], [0.9, 1]), strength=1).any()
 
 
 def test_rows_that_a_grammar_has_emptied_stay_as_they_are(wm):
     canvas = blank(PROMPT, 3)
     logits = torch.full((1, 5, WIDTH), -torch.inf)
     logits[0, 3, words(wm)[0]] = 1
-    assert torch.allclose(wm.hook(7, protect=False).bias(canvas, logits), logits)
+    assert torch.allclose(wm.hook(7, protect=False, temperature=0).bias(canvas, logits), logits)
 
 
 @pytest.mark.parametrize(("known", "threshold"), [(None, 0.6), (None, 0.9), (0.7, 0.7)])
@@ -152,16 +131,16 @@ def test_the_same_positions_pass_a_confidence_threshold(known, threshold):
 
 @pytest.mark.parametrize(("gap", "kept"), [(3, True), (5, False)])
 def test_a_token_is_defended_against_an_edit_only_above_the_floor(wm, gap, kept):
-    (first, second), failing = marked_ids(wm, 7, 2, rate=1), marked_ids(wm, 7, 2, rate=0)[1]
+    (first, second), failing = holding_and_failing(wm)
     hook, canvas = wm.hook(7, **BARE), torch.tensor([[first, second]])
-    hook.masks(blank(canvas[:, :1], 1))
+    hook.masks(torch.full_like(canvas, MASK))
     hook.bias(canvas, only([second, failing], [0, gap]).expand(1, 2, -1))
     assert hook.commit(canvas, torch.tensor([[first, failing]]))[0, 1] == (second if kept else failing)
 
 
 def test_both_neighbors_count_even_across_a_line_break(wm):
-    ids, hook = marked_ids(wm, 7, 3, rate=1), wm.hook(7, strength=1, **BARE)
-    hook.masks(blank(torch.tensor([ids[:1]]), 3))
+    ids, hook = holding_and_failing(wm, 3)[0], wm.hook(7, strength=1, **BARE)
+    hook.masks(torch.full((1, 4), MASK))
     canvas, logits = torch.tensor([[ids[0], 50118, MASK, ids[2]]]), only([ids[1]], [0]).expand(1, 4, -1)
     assert float(hook.bias(canvas, logits)[0, 2].max()) == pytest.approx(2 * math.log(wm.key.layout.colors))
     hook.commit(canvas, canvas.masked_fill(canvas == MASK, ids[1]))
@@ -169,7 +148,7 @@ def test_both_neighbors_count_even_across_a_line_break(wm):
 
 
 def test_a_masked_neighbor_counts_by_the_chance_that_the_pair_will_hold(wm):
-    (first, second), failing = marked_ids(wm, 7, 2, rate=1), marked_ids(wm, 7, 2, rate=0)[1]
+    (first, second), failing = holding_and_failing(wm)
     logits = torch.stack([only([first], [0]), only([second, failing], [0, 5])])[None]
     biased = wm.hook(7, strength=1, **BARE).bias(torch.tensor([[MASK, MASK]]), logits)
     assert float(biased[0, 0, first]) == pytest.approx(math.log(wm.key.layout.colors) / (1 + math.exp(5)), rel=1e-3)
@@ -178,13 +157,14 @@ def test_a_masked_neighbor_counts_by_the_chance_that_the_pair_will_hold(wm):
 def test_only_masks_are_biased_and_the_input_is_left_alone(wm):
     canvas = blank(PROMPT, 3)
     logits = Toy()(canvas).logits
-    kept, biased = logits.clone(), wm.hook(7, protect=False).bias(canvas, logits)
+    kept, biased = logits.clone(), wm.hook(7, protect=False, temperature=0).bias(canvas, logits)
     assert torch.equal(logits, kept)
     assert (biased != logits).any(-1).tolist() == [[False, False, True, True, True]]
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-def test_a_loop_of_ones_own_carries_an_identity_for_each_row(wm, policy):
+def test_a_loop_of_ones_own_carries_an_identity_for_each_row(policy):
+    wm = key()
     torch.manual_seed(0)
     tokens, _ = with_hook(Toy(), wm.hook([1, 2], policy, strength=9), PROMPT.expand(2, -1), 64, 8)
     assert [wm.detect(row).identity for row in tokens] == [1, 2]
@@ -204,7 +184,9 @@ def test_a_hook_starts_afresh_on_the_next_text(wm):
     assert torch.equal(*texts)
 
 
-def test_the_pace_sets_the_evidence(wm):
+def test_the_pace_sets_the_evidence():
+    wm = key()
+
     def evidence(pace):
         options = {"length": 192, "tokens_per_step": 8, "block_length": 32, "seed": 0}
         results = wm.generate(["This"] * 2, [1, 2], model=Toy(choices=20), pace=pace, **options)

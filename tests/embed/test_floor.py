@@ -15,8 +15,10 @@ MODEL = Toy(spread=3)  # many tokens lie just below the floor
 OPTIONS = {"model": MODEL, "repeat_penalty": 0, "top_k": 0, "seed": 0, "tokens_per_step": 4, "protect": False}
 
 
-def written(policy=None, rows=2, length=48, **settings):
-    return key(colors=8).generate(["This"] * rows, list(range(rows)), policy, length=length, **OPTIONS | settings)
+def written(policy=None, rows=2, length=48, wm=None, **settings):
+    return (wm or key(colors=8)).generate(
+        ["This"] * rows, list(range(rows)), policy, length=length, **OPTIONS | settings
+    )
 
 
 def regrets(results):
@@ -35,8 +37,9 @@ def test_greedy_text_keeps_to_the_floor(policy, hard):
 
 def test_the_operator_sets_the_floor_and_0_lifts_it():
     def outcome(floor):
-        results = written(temperature=0, strength=1000, floor=floor)
-        found = [key(colors=8).detect(each.tokens, identity=each.identity, fpr=0.5) for each in results]
+        wm = key(key_format=2, colors=8)  # whose evidence counts just what a fixed strength buys
+        results = written(wm=wm, temperature=0, strength=1000, floor=floor)
+        found = [wm.detect(each.tokens, identity=each.identity, fpr=0.5) for each in results]
         return regrets(results).max(), sum(each.evidence for each in found)
 
     (high, little), (usual, some), (deep, much) = map(outcome, (0.3, 0.02, 0))
@@ -45,11 +48,13 @@ def test_the_operator_sets_the_floor_and_0_lifts_it():
 
 
 @pytest.mark.parametrize("temperature", [0.5, 1, 2])
-def test_no_token_below_the_floor_is_drawn_more_often(temperature):
+@pytest.mark.parametrize("key_format", [2, 3])
+def test_no_token_below_the_floor_is_drawn_more_often(temperature, key_format):
     canvas = blank(torch.tensor([[0, 713]]), 40)
     canvas[0, 3::2] = MODEL.tokens[3:42:2, 0]
     logits = MODEL(canvas).logits
-    biased = key(colors=8).hook(1, pace=4, protect=False, temperature=temperature).bias(canvas, logits)
+    hook = key(key_format=key_format, colors=8).hook(1, "basic", pace=4, protect=False, temperature=temperature)
+    biased = hook.bias(canvas, logits)
     before, after = ((each / temperature).log_softmax(-1) for each in (logits, biased))
     below = logits < logits.amax(-1, keepdim=True) + math.log(0.02)
     assert (after - before)[below].max() < 1e-4 < 1 < (after - before).max()

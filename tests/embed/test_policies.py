@@ -9,7 +9,7 @@ from dlm_wm.embed.denoising import DenoisingState
 from dlm_wm.embed.policies import LOCK_AFTER, POLICIES
 from dlm_wm.scheme.identity import to_fragments
 from tests.loops import blank, with_hook
-from tests.synthetic import MASK, WIDTH, Toy, marked_ids, words
+from tests.synthetic import MASK, WIDTH, Toy, key, marked_ids, words
 
 OPEN, HOLDS, FAILS = State
 # left, right: what basic does, and what refined, sliding and hybrid do
@@ -48,7 +48,8 @@ def test_a_token_locks_after_holding_and_stays_locked():
 class Scene:
     """A prompt token and four tokens whose pairs all hold, with a way to break one side."""
 
-    def __init__(self, wm, policy, **marking):
+    def __init__(self, policy, **marking):
+        wm = key(key_format=2)  # under which a token's two sides can be set apart
         self.run = DenoisingState(wm.fingerprint, [7], EmbedConfig(policy, salt=0, **marking), MASK, 1)
         self.ids, self.wm = marked_ids(wm, 7, 5, rate=1), wm
         self.canvas = np.array([[self.ids[0], MASK, MASK, MASK, MASK]])
@@ -70,40 +71,40 @@ class Scene:
         return "".join("." if token == MASK else "t" for token in self.canvas[0])
 
 
-def test_refined_revokes_the_failing_neighbor_but_never_the_prompt(wm):
-    scene = Scene(wm, "refined")
+def test_refined_revokes_the_failing_neighbor_but_never_the_prompt():
+    scene = Scene("refined")
     assert scene.offer({2: scene.ids[2]}) == "t.t.."
     assert scene.offer({1: scene.other(1, same_color=True, same_demand=False)}) == "tt..."
     assert scene.run.revocations.tolist() == [1]
 
-    scene = Scene(wm, "refined")
+    scene = Scene("refined")
     scene.offer({2: scene.ids[2]})
     assert scene.offer({1: scene.other(1, same_color=False, same_demand=True)}) == "ttt.."
 
 
-def test_patience_runs_out(wm):
-    scene = Scene(wm, "basic", patience=2)
+def test_patience_runs_out():
+    scene = Scene("basic", patience=2)
     stubborn = {1: scene.other(1, same_color=False, same_demand=False)}
     assert [scene.offer(stubborn) for _ in range(3)] == ["t....", "t....", "tt..."]
     assert (scene.run.commits[0], scene.run.refusals[0]) == (1, 2)
 
 
-def test_sliding_refuses_a_proposal_away_from_text(wm):
-    scene = Scene(wm, "sliding")
+def test_sliding_refuses_a_proposal_away_from_text():
+    scene = Scene("sliding")
     assert scene.offer({1: scene.ids[1], 3: scene.ids[3]}) == "tt..."
 
 
 @pytest.mark.parametrize(("policy", "canvas"), [("refined", "t.tt."), ("hybrid", "tttt.")])
-def test_hybrid_never_revokes_a_locked_token(wm, policy, canvas):
-    scene = Scene(wm, policy)
+def test_hybrid_never_revokes_a_locked_token(policy, canvas):
+    scene = Scene(policy)
     scene.offer({1: scene.ids[1], 3: scene.ids[3]})
     for _ in range(LOCK_AFTER):
         scene.offer({})
     assert scene.offer({2: scene.other(2, same_color=False, same_demand=True)}) == canvas
 
 
-def test_hybrid_reopens_a_failing_pair_of_a_full_block(wm):
-    scene = Scene(wm, "hybrid")
+def test_hybrid_reopens_a_failing_pair_of_a_full_block():
+    scene = Scene("hybrid")
     scene.offer({2: scene.ids[2]})
     scene.offer({1: scene.other(1, same_color=False, same_demand=True)})
     assert scene.offer({3: scene.ids[3], 4: scene.ids[4]}) == "t.ttt"
@@ -126,7 +127,7 @@ def test_every_policy_ends_within_its_budget_where_the_model_allows_one_token(wm
 
 def revisited(wm, gap, **marking):
     """Eight tokens that hold, but for the fourth. The one that would hold there lies `gap` nats below it."""
-    scene, ids = Scene(wm, "revisit"), marked_ids(wm, 7, 9, rate=1)
+    scene, ids = Scene("revisit"), marked_ids(wm, 7, 9, rate=1)
     scene.ids, offered = ids, list(ids)
     offered[4] = scene.other(4, same_color=False, same_demand=False)
     logits = torch.full((1, 9, WIDTH), -30.0)
@@ -159,7 +160,7 @@ def test_revisit_does_not_ask_twice_between_the_same_neighbors(wm):
 
 
 def test_the_hook_shows_both_sides_of_every_position(wm):
-    scene, hook = Scene(wm, "none"), wm.hook(7, salt=0)
+    scene, hook = Scene("none"), wm.hook(7, salt=0)
     canvas = blank(torch.tensor([scene.ids[:1]]), 4)
     hook.bias(canvas, Toy()(canvas).logits)
     assert (hook.left == OPEN).all()

@@ -87,7 +87,8 @@ class GradedBias:
             shares = ((plain + rewards) / spread).softmax(1).nan_to_num(0)[:, :_LIKELY, None]
             expected = (shares[before] * with_left + shares[after] * with_right).sum(1)
             rewards = (certain + torch.nn.functional.pad(expected, (0, plain.shape[1] - likely.shape[1]))) * weight
-        return _keeping_the_lead(plain, rewards, liftable, scale)
+        fixed = self._texts.config.strength is not None  # its rewards are never negative
+        return rewards if fixed else _keeping_the_lead(plain, rewards, liftable, scale)
 
     def _weight(self) -> torch.Tensor:
         if (strength := self._texts.config.strength) is None:

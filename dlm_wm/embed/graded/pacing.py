@@ -41,7 +41,7 @@ def schedule(layout: Layout, pace: float | None, horizon: int | None, temperatur
 def _default_pace(layout: Layout, horizon: int | None) -> float:
     """Bits a pair that name the identity in a text of the usual length, or by the horizon if that comes sooner."""
     # Few colors are for a model with little choice, whose identities take a long answer.
-    usual, most = (300 if layout.colors <= 8 and layout.bits else 128), (layout.colors / 8) ** 0.7
+    usual, most = (300 if layout.colors <= 8 and layout.bits else 128), max(layout.colors / 8, 1) ** 0.7
     needed = bits_to_name(layout) / _PAIRS_A_TOKEN
     if horizon is not None and needed / horizon > most:
         return 0.0  # so short a text cannot carry the identity, and is not spoiled in the attempt

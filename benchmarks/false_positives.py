@@ -1,38 +1,37 @@
-"""How often blind reads of unmarked text reach each p-value, over many new keys, with the span search on.
+"""How often reads of unmarked text reach each p-value, over many new keys.
 
 A run that is stopped goes on where it was. It fails if a rate is higher than chance can excuse.
 """
 
 import argparse
 import sysconfig
+from collections.abc import Callable
 from functools import cache
 from itertools import compress, islice
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from benchmarks import data
-from benchmarks.sieve import Sieve
+from benchmarks.sieve import Sieve, may_name
 from dlm_wm import Watermark
 from dlm_wm.cli.terminal import say, say_table
+from dlm_wm.detect.pairs import Pairs
 from dlm_wm.files.journal import Journal
-from dlm_wm.proxy import load_proxy
 from dlm_wm.scheme.key import throwaway_secret
 
 ALPHAS = (1e-2, 1e-3, 1e-4, 1e-5)
-SIEVED = ALPHAS[2:]  # the sieve keeps the texts that may reach the first of these
-CHAT, ROBERTA = "HuggingFaceTB/SmolLM2-135M-Instruct", "FacebookAI/roberta-base"
+SIEVED = ALPHAS[2:]  # a sieve keeps the reads that may reach the first of these
+CHAT = "HuggingFaceTB/SmolLM2-135M-Instruct"
 SHORT = {"news": 1400, "WikiText": 2600, "Python source": 1000}  # excerpts of 64 to 128 tokens
 LONG = 333  # excerpts of each kind, of 300 to 3,000 characters
-# The keys' model, their number, and whether they read short excerpts as token ids, through the sieve, or longer ones as
-# text.
-ARMS = {"chat": (CHAT, 400, True), "roberta": (ROBERTA, 40, True), "text": (CHAT, 20, False)}
-PROXY_KEYS, PROXY_EXCERPTS, PROXY_ANSWERS = 150, 20, 20
+IDENTITIES = range(40)  # that each short excerpt is tested for, one at a time
+FEWEST_PAIRS = 42  # distinct ones. With fewer, a blind read says that the text is too short to tell.
 
 Row = dict[str, Any]
+Reads = tuple[int, list[float]]  # how many were made, and the p-values of those that were made in full
 
 
 def sources(news: Path | None, wikitext: Path | None) -> dict[str, str]:
@@ -44,11 +43,13 @@ def sources(news: Path | None, wikitext: Path | None) -> dict[str, str]:
     }
 
 
-def short_excerpts(wm: Watermark, text: str, count: int) -> list[np.ndarray]:
-    """They do not overlap, and none is too short to tell: that depends on the text alone."""
-    ids, detect = np.array(wm.fingerprint.vocabulary.encode(text[: 800 * count])), wm.detector(fpr=ALPHAS[-1])
+def short_excerpts(text: str, count: int) -> list[np.ndarray]:
+    """Token ids. The excerpts do not overlap."""
+    fingerprint = new_key(0, 3).fingerprint
+    ids = np.array(fingerprint.vocabulary.encode(text[: 800 * count]))
     cuts = np.random.default_rng(0).integers(64, 129, len(ids) // 64).cumsum()
-    return list(islice((each for each in np.split(ids, cuts[cuts < len(ids)]) if not detect(each).too_short), count))
+    parts = np.split(ids, cuts[cuts < len(ids)])
+    return list(islice((each for each in parts if Pairs.of(fingerprint, each).fresh().sum() >= FEWEST_PAIRS), count))
 
 
 def long_excerpts(text: str, count: int) -> list[str]:
@@ -57,25 +58,72 @@ def long_excerpts(text: str, count: int) -> list[str]:
     return [text[start:][:size] for start, size in zip(rng.integers(len(text) - 3000, size=count), sizes, strict=True)]
 
 
-def trial(
-    model: str, corpora: dict[str, list[Any]], seed: int, sieves: dict[str, Sieve] | None = None, **options: Any
-) -> Row:
-    """For each kind of text: the reads that were long enough to count, and how many reached each p-value."""
-    wm = Watermark.create(model, secret=throwaway_secret(seed))
-    wm.fingerprint.points(_classes(model))  # hashing all tokens at once is quicker than a few with each text
-    detect, alphas, counts, in_full = wm.detector(fpr=ALPHAS[-1], **options), SIEVED if sieves else ALPHAS, {}, 0
-    for name, texts in corpora.items():
-        kept = compress(texts, sieves[name].may_reach(wm.fingerprint, alphas[0], ALPHAS[-1])) if sieves else texts
-        p = np.array([found.p_value for found in map(detect, kept) if not found.too_short])
-        counts[name] = [len(texts if sieves else p), *(int((p <= alpha).sum()) for alpha in alphas)]
-        in_full += len(p)
-    return {"key": seed, "alphas": alphas, "counts": counts, "in full": in_full}
+def new_key(seed: int, key_format: int) -> Watermark:
+    return Watermark.create(CHAT, secret=throwaway_secret(seed), key_format=key_format)
+
+
+def blind(text: str, _: int) -> Callable[[int], Reads]:
+    """Blind reads of longer excerpts, with the span search and every reading, each made in full."""
+
+    def read(seed: int) -> Reads:
+        answers = map(new_key(seed, 3).detector(fpr=ALPHAS[-1]), long_excerpts(text, LONG))
+        p = [found.p_value for found in answers if not found.too_short]
+        return len(p), p
+
+    return read
+
+
+def one_identity(text: str, count: int) -> Callable[[int], Reads]:
+    """Tests of one identity on whole short excerpts, through a sieve."""
+    texts = short_excerpts(text, count)
+
+    def read(seed: int) -> Reads:
+        wm = new_key(seed, 3)
+        kept = np.argwhere(may_name(wm.fingerprint, texts, IDENTITIES, SIEVED[0])).tolist()
+        p = [wm.detect(texts[i], identity=IDENTITIES[k], spans=False, fpr=SIEVED[-1]).p_value for i, k in kept]
+        return len(texts) * len(IDENTITIES), p
+
+    return read
+
+
+def format_2(text: str, count: int) -> Callable[[int], Reads]:
+    """Blind reads of short excerpts with the span search, through a sieve."""
+    texts = short_excerpts(text, count)
+    sieve = Sieve(new_key(0, 2).fingerprint, texts)
+
+    def read(seed: int) -> Reads:
+        wm = new_key(seed, 2)
+        wm.fingerprint.points(_classes())  # hashing all tokens at once is quicker than a few with each text
+        kept = compress(texts, sieve.may_reach(wm.fingerprint, SIEVED[0], SIEVED[-1]))
+        return len(texts), [found.p_value for found in map(wm.detector(fpr=SIEVED[-1]), kept)]
+
+    return read
+
+
+# How to read, the p-values that are counted, and the number of keys.
+ARMS = {"format-2": (format_2, SIEVED, 400), "blind": (blind, ALPHAS, 20), "identity": (one_identity, SIEVED, 10)}
 
 
 @cache
-def _classes(model: str) -> np.ndarray:
-    fingerprint = Watermark.create(model).fingerprint
+def _classes() -> np.ndarray:
+    fingerprint = new_key(0, 2).fingerprint
     return np.unique(fingerprint.classes(np.arange(fingerprint.vocabulary.size)))[1:]
+
+
+def measured(arm: str, texts: dict[str, str], keys: int | None, out: Path) -> list[Row]:
+    """For each key and each kind of text: the reads, and how many reached each p-value."""
+    (prepare, alphas, usual), first = ARMS[arm], 1000 * list(ARMS).index(arm)
+    with Journal(out / f"{arm}.jsonl", {"key": new_key(0, 3).key.id}) as journal:
+        seeds = range(first, first + (keys or usual))[len(list(journal)) :]
+        readers = {name: prepare(text, SHORT[name]) for name, text in texts.items() if seeds}
+        for seed in seeds:
+            reads = {name: read(seed) for name, read in readers.items()}
+            counts = {
+                name: [n, *(sum(each <= alpha for each in p) for alpha in alphas)] for name, (n, p) in reads.items()
+            }
+            in_full = sum(len(p) for _, p in reads.values())
+            journal.append([{"key": seed, "alphas": alphas, "counts": counts, "in full": in_full}])
+        return list(journal)
 
 
 def holds(title: str, rows: list[Row]) -> bool:
@@ -92,49 +140,15 @@ def holds(title: str, rows: list[Row]) -> bool:
     return bool((stats.binom.sf(np.array(alarms) - 1, reads, alphas) > 1e-3).all())
 
 
-def without_proxy(arm: str, texts: dict[str, str], out: Path) -> list[Row]:
-    (model, keys, short), first = ARMS[arm], 1000 * list(ARMS).index(arm)
-    wm = Watermark.create(model, secret=throwaway_secret(0))
-    with Journal(out / f"{arm}.jsonl", {"key": wm.key.id}) as journal:
-        if seeds := range(first, first + keys)[len(list(journal)) :]:
-            corpora = {
-                name: short_excerpts(wm, text, SHORT[name]) if short else long_excerpts(text, LONG)
-                for name, text in texts.items()
-            }
-            sieves = {name: Sieve(wm.fingerprint, each) for name, each in corpora.items()} if short else None
-            for seed in seeds:
-                journal.append([trial(model, corpora, seed, sieves)])
-        return list(journal)
-
-
-def with_proxy(name: str, texts: dict[str, str], out: Path) -> list[Row]:
-    """Human excerpts, and the chat model's own unmarked answers. The proxy reads each once, for all the keys."""
-    from benchmarks.chat import QUESTIONS
-    from benchmarks.common import written
-
-    wm = Watermark.create(CHAT, secret=throwaway_secret(0))
-    answers = written(wm, QUESTIONS[:PROXY_ANSWERS], out / "unmarked.jsonl", PROXY_ANSWERS, length=128, strength=0)
-    corpora = {kind: long_excerpts(text, PROXY_EXCERPTS) for kind, text in texts.items()}
-    corpora["SmolLM2, unmarked"] = [row["text"] for row in answers]
-    proxy = SimpleNamespace(weigh=cache(load_proxy(name).weigh))
-    with Journal(out / "proxy.jsonl", {"key": wm.key.id, "proxy": name}) as journal:
-        for seed in range(len(list(journal)), PROXY_KEYS):
-            journal.append([trial(CHAT, corpora, 9000 + seed, proxy=proxy)])
-        return list(journal)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     data.add_options(parser, "news", "wikitext")
-    parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
-    parser.add_argument("--proxy", help="instead of the arms, a smaller run with this proxy")
+    parser.add_argument("--arms", nargs="+", choices=ARMS, default=["blind", "identity"])
+    parser.add_argument("--count", type=int, help="keys for each arm")
     parser.add_argument("--out", type=Path, default=Path("runs/false-positives"))
     options = parser.parse_args()
     texts = sources(options.news, options.wikitext)
-    if options.proxy:
-        held = [holds(options.proxy, with_proxy(options.proxy, texts, options.out))]
-    else:
-        held = [holds(arm, without_proxy(arm, texts, options.out)) for arm in options.arms]
+    held = [holds(arm, measured(arm, texts, options.count, options.out)) for arm in options.arms]
     if not all(held):
         raise SystemExit("The stated false-positive rate does not hold.")
     say("The stated false-positive rate holds.")

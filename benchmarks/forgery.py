@@ -2,7 +2,6 @@
 
 import argparse
 from collections import Counter, defaultdict
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,9 @@ from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.compare.inputs import OPENING_WORDS
 from dlm_wm.compare.judges import load_judge
 from dlm_wm.compare.statistics import share
+from dlm_wm.scheme.identity import to_fragments
+from tests.detect.drawn import drawn_texts
+from tests.detect.passages import format_1_key
 from tests.forger import successors, walk
 from tests.synthetic import key
 
@@ -49,27 +51,43 @@ def outcome(wm: Watermark, forgeries: list[list[int]]) -> str:
     return f"{sum(named)} of {len(named)}, {share(named).show('.1%')}; {sum(map(bool, found))} found marked"
 
 
+def victims_texts(wm: Watermark, synthetic: bool, prompts: list[str], out: Path) -> list[list[int]]:
+    if synthetic:
+        rng = np.random.default_rng(0)
+        salts = rng.integers(1 << wm.key.layout.salt_bits, size=len(prompts)).tolist()
+        payloads = to_fragments(wm.key, [wm.identity_of(VICTIM)], salts)
+        return [each.ids.tolist() for each in drawn_texts(wm, payloads, LENGTH, rng, {4: 0.5, 14: 0.5})]
+    path = out / f"format-{wm.key.version}.jsonl"
+    return [row["tokens"] for row in written(wm, prompts, path, 50, VICTIM, length=LENGTH)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     data.add_options(parser, "news")
+    parser.add_argument("--formats", type=int, nargs="+", choices=(1, 2, 3), default=[3])
+    parser.add_argument("--synthetic", action="store_true", help="strongly marked random words, for format 3: no model")
     parser.add_argument("--steered", type=int, default=100, help="attempts with a model, for each cell")
     parser.add_argument("--walks", type=int, default=1000, help="attempts with none")
     parser.add_argument("--out", type=Path, default=Path("runs/forgery"))
     options = parser.parse_args()
+    if options.synthetic and options.formats != [3]:
+        parser.error("--synthetic is for format 3 alone")
     prompts = [" ".join(article.split()[:OPENING_WORDS]) for article in data.news(options.news)]
     rng, table = np.random.default_rng(0), []
-    for wm in Watermark(replace(key(model=MODEL, salt_bits=0).key, version=1)), key(model=MODEL):
-        rows = written(wm, prompts, options.out / f"format-{wm.key.version}.jsonl", 50, VICTIM, length=LENGTH)
-        say(f"Format {wm.key.version}: {sum(row['verified'] for row in rows)} of {len(rows)} texts name the victim.")
+    for version in options.formats:
+        wm = format_1_key(model=MODEL, colors=None) if version == 1 else key(model=MODEL, key_format=version)
+        texts = victims_texts(wm, options.synthetic, prompts, options.out)
+        say(f"Format {version}, the victim's own texts: {outcome(wm, texts)}")
         for seen in 1, 20, 200:
             # Every attempt has its own draw of the victim's texts.
             known = [
-                successors(rows[index]["tokens"] for index in rng.choice(len(rows), seen, replace=False))
+                successors(texts[index] for index in rng.choice(len(texts), seen, replace=False))
                 for _ in range(options.steered)
             ]
             walks = [walk(known[attempt % len(known)], FORGED, rng) for attempt in range(options.walks)]
-            table.append({"format": wm.key.version, "texts seen": seen, "a walk": outcome(wm, walks)})
-            table[-1]["distilgpt2"] = outcome(wm, steered(known, prompts[: len(known)])) if seen > 1 else "–"
+            table.append({"format": version, "texts seen": seen, "a walk": outcome(wm, walks), "distilgpt2": "–"})
+            if seen > 1 and not options.synthetic:
+                table[-1]["distilgpt2"] = outcome(wm, steered(known, prompts[: len(known)]))
     say_table("Forgeries that name the victim", table)
 
 

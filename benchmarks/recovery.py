@@ -1,4 +1,4 @@
-"""Time and memory of each search against the identity's width: 128 pairs a polynomial, a quarter of them wrong."""
+"""Formats 1 and 2: time and memory of each search, on 128 pairs of which a quarter are wrong."""
 
 import multiprocessing
 import resource
@@ -37,10 +37,10 @@ def fragments() -> None:
     from tests.synthetic import key, marked_ids
 
     for bits in (32, 64, 128, 256):
-        wm = key(bits=bits, colors=8)
+        wm = key(bits=bits, colors=8, key_format=2)
         ids = marked_ids(wm, 1, 8 * bits, rate=0.75)
         found, (took,) = wm.detect(ids).identity == 1, seconds(partial(wm.detect, ids))
-        say(f"{bits} bits under a default key with 8 colors, {len(ids)} tokens: {took * 1e3:.1f} ms, found: {found}")
+        say(f"{bits} bits under a format 2 key with 8 colors, {len(ids)} tokens: {took * 1e3:.1f} ms, found: {found}")
 
 
 if __name__ == "__main__":

@@ -1,12 +1,15 @@
 """Which of many short texts could reach a p-value under a key. It spares the false-positive benchmark most reads.
 
-A blind read tests the whole text, and tests windows only where its screen is triggered. The whole text's matches are
-at most the sum of each fragment's most. So a text that falls short by that count, and triggers nothing, cannot reach
-the p-value. Both checks are the detector's own loops. The saving is in preparing all the texts' tables at once.
+Under format 2, a blind read tests the whole text, and tests windows only where its screen is triggered. The whole
+text's matches are at most the sum of each fragment's most. So a text that falls short by that count, and triggers
+nothing, cannot reach the p-value. Under format 3, a test of one identity on the whole text cannot reach it unless one
+of its salts has the score. All the checks are the detector's own loops, run for many texts at once.
 """
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
@@ -16,9 +19,13 @@ from dlm_wm.detect.colored.fitting import Fitter
 from dlm_wm.detect.colored.recovery.counting import add_counts
 from dlm_wm.detect.colored.recovery.observations import observe
 from dlm_wm.detect.colored.screening import screens
+from dlm_wm.detect.graded.entries import Entries, Selection
+from dlm_wm.detect.graded.tail import table_evidence
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.significance import PLAIN_WEIGHT, evidence
 from dlm_wm.scheme.fingerprint import Fingerprint
+from dlm_wm.scheme.identity import to_fragments
+from dlm_wm.scheme.levels import DEFAULT_TABLE
 
 _BATCH = 32  # texts whose tables fit the cache
 
@@ -57,3 +64,27 @@ class Sieve:
                     evidence(most, np.count_nonzero(weights), 1 / layout.colors) >= needed - 1e-6
                     or screen.advance(tables, np.full(stop - start, PLAIN_WEIGHT, np.uint8), {}).max() >= 0
                 )
+
+
+def may_name(fingerprint: Fingerprint, texts: list[np.ndarray], identities: range, p: float) -> np.ndarray:
+    """(texts, identities), under format 3: False if a test of that identity with no spans is sure to give over `p`."""
+    jit.wanted, scorer, salts = True, fingerprint.scorer, 1 << fingerprint.layout.salt_bits
+    codewords, kept = scorer.codewords(values := to_fragments(fingerprint.key, identities, range(salts))), []
+    for first in range(0, len(texts), _BATCH):
+        parts = [(each := Pairs.of(fingerprint, ids))[each.fresh()] for ids in texts[first : first + _BATCH]]
+        pairs = Pairs(*np.hstack([[each.context, each.successor, each.first, each.last] for each in parts]))
+        entries = Selection(Entries(fingerprint, pairs), np.arange(len(pairs)))
+        text, plain = np.repeat(np.arange(len(parts)), [*map(len, parts)]), entries.part < scorer.fragments
+        totals = entries[~plain].payload_scores(codewords, text[~plain], len(parts))
+        for j, scores in enumerate(entries[plain].value_scores(text[plain], len(parts)).swapaxes(0, 1)):
+            totals += scores.take(values[:, j].astype(np.intp), axis=1)
+        least = [[_least_score(len(each), math.log2(salts / p) - 1e-6)] for each in parts]
+        kept.append(totals.reshape(len(parts), -1, salts).max(axis=2) >= least)
+    return np.concatenate(kept)
+
+
+@cache
+def _least_score(pairs: int, bits: float) -> int:
+    tables, counts, lowest = DEFAULT_TABLE[None], np.array([pairs]), pairs * int(DEFAULT_TABLE.min())
+    scores = range(lowest, pairs * int(DEFAULT_TABLE.max()) + 1)
+    return lowest + bisect_left(scores, bits, key=lambda score: table_evidence(score, tables, counts))

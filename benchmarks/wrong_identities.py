@@ -1,13 +1,11 @@
-"""How often a blind read names someone who wrote nothing: from one author's weak text, or from several authors' turns.
+"""Format 2: how often a blind read names someone who wrote nothing, from one weak text or from several authors' turns.
 
-The texts are a chat model's answers, and synthetic ones in which, as in real text, a few words are very common.
+The texts are synthetic. As in real text, a few words are very common. `benchmarks/naming.py` measures format 3.
 """
 
 import argparse
-import json
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +16,7 @@ from dlm_wm.detect.colored.fitting import Fitter
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.significance import evidence
 from dlm_wm.scheme.identity import from_fragments, to_fragments
-from tests.synthetic import CHAT, key, words
+from tests.synthetic import key, words
 
 AUTHORS, TOKENS = 300, 400
 # The authors, the tokens in a turn (None: each writes once), and the range of each one's bits of evidence.
@@ -30,7 +28,7 @@ CASES = {
     "two, in turns of 10": (2, 10, (60, 200)),
     "three, in turns of 30": (3, 30, (60, 200)),
 }
-# The worst case. Under a default key, one pair of texts in 4,096 are twins.
+# The worst case. Under a format 2 key of 32 bits, one pair of texts in 4,096 are twins.
 TWINS = {"twins" + name.removeprefix("two"): case for name, case in CASES.items() if case[0] == 2}
 
 
@@ -95,17 +93,13 @@ def outcomes(wm: Watermark, texts: list[Text], case: str, reads: int) -> Counter
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--answers", type=Path, default=Path("runs/chat/32 bits.jsonl"), help="from benchmarks.chat")
     parser.add_argument("--reads", type=int, default=2000, help="for each row")
     options = parser.parse_args()
     keys = {f"synthetic, {colors} colors": key(colors=colors, key_format=2) for colors in (8, 16)}
     sources = {name: (wm, synthetic(wm, np.random.default_rng(1))) for name, wm in keys.items()}
-    if options.answers.exists():
-        rows = map(json.loads, options.answers.read_text().splitlines())
-        sources["SmolLM2's answers"] = key(0, CHAT), ((row["identity"], row["tokens"]) for row in rows)
     for name, (wm, written) in sources.items():
         texts = list(measured(wm, written))
-        cases = CASES | TWINS if name in keys and len(texts) == AUTHORS else CASES
+        cases = CASES | TWINS if len(texts) == AUTHORS else CASES
         counts = {case: outcomes(wm, texts, case, options.reads) for case in cases}
         columns = ("right", "wrong", "uncertain", "missed")
         say_table(name, [{"text": case} | {each: counts[case][each] for each in columns} for case in cases])

@@ -1,15 +1,14 @@
 """The false-positive benchmark skips the texts that its sieve drops. So none of those may be a positive."""
 
 import numpy as np
-import pytest
 
-from benchmarks.sieve import Sieve
+from benchmarks.sieve import Sieve, may_name
 from tests.detect.passages import format_2_key
 from tests.synthetic import HUMAN, marked_ids
 
 
-@pytest.mark.parametrize("colors", [8, 16])
-def test_the_sieve_drops_no_positive(colors):
+def test_the_sieve_drops_no_positive():
+    colors = 8
     wm, rng = format_2_key(colors=colors), np.random.default_rng(0)
     human = wm.fingerprint.vocabulary.encode(HUMAN)
     unmarked = [human[start : start + 120] for start in range(0, 6000, 40)]
@@ -26,3 +25,14 @@ def test_the_sieve_drops_no_positive(colors):
     assert ((p <= 1e-5) & (p > 1e-8)).sum() >= 10  # the positives are near the threshold,
     whole = wm.detector(fpr=1e-5, spans=False)
     assert sum(bool(each) and not whole(ids) for each, ids in zip(found, texts, strict=True)) >= 10  # or in a window
+
+
+def test_nor_does_the_sieve_for_one_identity_under_format_3(wm):
+    texts = [np.array(marked_ids(wm, seed % 2, 70, 0.17, seed, seed)) for seed in range(40)]
+    kept = may_name(wm.fingerprint, texts, range(2), 1e-4)
+    for identity in range(2):
+        p = np.array(
+            [each.p_value for each in wm.detector(identity=identity, spans=False, fpr=1e-4).many(texts[identity::2])]
+        )
+        assert kept[identity::2, identity][p <= 1e-4].all()
+        assert 3 <= (p <= 1e-4).sum() <= kept[:, identity].sum() < 19

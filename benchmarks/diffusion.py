@@ -31,7 +31,7 @@ def texts(prompts: list[str], out: Path, device: str = "cpu", **settings: float)
     return written(key(colors=None), prompts, out / f"{name}.jsonl", 8, device=device, **settings)
 
 
-def measures(marked: list[Row], plain: list[Row]) -> Row:
+def measures(marked: list[Row], plain: list[Row] | None) -> Row:
     wm, editor = key(colors=None), Editor(HUMAN.split(), judges.alternatives, np.random.default_rng(0))
     wrong = 0
 
@@ -55,15 +55,19 @@ def measures(marked: list[Row], plain: list[Row]) -> Row:
         ]
         found[f"after {edit} of {rate:.0%}"] = mean(np.mean(each, axis=1)).within(0, 1).show(".0%")
     known = [wm.detect(row["text"], identity=row["identity"], spans=False, fpr=0.5) for row in marked]
-    unmarked = quality(plain)
-    return found | {
+    regret, fair = (np.mean([np.mean(row[column]) for row in marked]) for column in ("regrets", "fair_regrets"))
+    found |= {
         "wrong identities": str(wrong),
         "evidence": mean(np.array([each.evidence for each in known])).show(".0f"),
-        "pairs that hold": f"{sum(each.matches for each in known) / sum(each.pairs for each in known):.0%}",
+        "regret, and a fair draw's": f"{regret:.2f}, {fair:.2f}",
+        "distinct bigrams": bigrams(marked),
+    }
+    if plain is None:
+        return found
+    unmarked = quality(plain)
+    return found | {
         "nats over unmarked": f"{mean(quality(marked) - unmarked).show('+.2f')} over {unmarked.mean():.2f}",
-        "regret": f"{np.mean([np.mean(row['regrets']) for row in marked]):.2f}",
-        "unmarked text's regret": f"{np.mean([np.mean(row['regrets']) for row in plain]):.2f}",
-        "distinct bigrams, and unmarked": f"{bigrams(marked)}, {bigrams(plain)}",
+        "distinct bigrams, unmarked": bigrams(plain),
     }
 
 
@@ -73,6 +77,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=48)
     parser.add_argument("--tuning", action="store_true", help="use other articles")
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
+    parser.add_argument("--no-unmarked", action="store_true", help="write no unmarked texts, and so judge no quality")
     parser.add_argument("--out", type=Path, default=Path("runs/diffusion"))
     add_device(parser)
     options, columns = parser.parse_args(), {}
@@ -80,7 +85,8 @@ def main() -> None:
     prompts = [" ".join(article.split()[:OPENING_WORDS]) for article in articles]
     for arm in options.arms:
         marked = texts(prompts, options.out, options.device, **ARMS[arm])
-        plain = texts(prompts, options.out, options.device, temperature=ARMS[arm]["temperature"], strength=0)
+        unmarked = {"temperature": ARMS[arm]["temperature"], "strength": 0}
+        plain = None if options.no_unmarked else texts(prompts, options.out, options.device, **unmarked)
         columns[arm] = measures(marked, plain)
     names = next(iter(columns.values()))
     say_table("RoBERTa", [{"": name} | {title: each[name] for title, each in columns.items()} for name in names])

@@ -125,9 +125,10 @@ def test_every_policy_ends_within_its_budget_where_the_model_allows_one_token(wm
     assert result.forward_passes <= 16 * (1 + budget)
 
 
-def revisited(wm, gap, **marking):
+def revisited(gap, **marking):
     """Eight tokens that hold, but for the fourth. The one that would hold there lies `gap` nats below it."""
-    scene, ids = Scene("revisit"), marked_ids(wm, 7, 9, rate=1)
+    scene = Scene("revisit")
+    wm, ids = scene.wm, marked_ids(scene.wm, 7, 9, rate=1)
     scene.ids, offered = ids, list(ids)
     offered[4] = scene.other(4, same_color=False, same_demand=False)
     logits = torch.full((1, 9, WIDTH), -30.0)
@@ -141,26 +142,27 @@ def revisited(wm, gap, **marking):
     return hook, canvas, logits, ids
 
 
-def test_revisit_takes_a_token_back_and_fills_its_place_without_the_scheduler(wm):
-    hook, canvas, logits, ids = revisited(wm, gap=3)
+def test_revisit_takes_a_token_back_and_fills_its_place_without_the_scheduler():
+    hook, canvas, logits, ids = revisited(gap=3)
     assert (canvas == MASK).nonzero().tolist() == [[0, 4]]
     assert not hook.eligible(canvas).any()
     hook.bias(canvas, logits)
     assert hook.commit(canvas, canvas).tolist() == [ids]
 
 
-def test_revisit_leaves_a_token_when_no_better_one_is_above_the_floor(wm):
-    assert MASK not in revisited(wm, gap=5)[1]
+def test_revisit_leaves_a_token_when_no_better_one_is_above_the_floor():
+    assert MASK not in revisited(gap=5)[1]
 
 
-def test_revisit_does_not_ask_twice_between_the_same_neighbors(wm):
-    hook, canvas, logits, ids = revisited(wm, gap=3, strength=0.01, patience=9)
+def test_revisit_does_not_ask_twice_between_the_same_neighbors():
+    hook, canvas, logits, ids = revisited(gap=3, strength=0.01, patience=9)
     hook.bias(canvas, logits)
     assert hook.commit(canvas, canvas)[0, 4] not in (MASK, ids[4])
 
 
-def test_the_hook_shows_both_sides_of_every_position(wm):
-    scene, hook = Scene("none"), wm.hook(7, salt=0)
+def test_the_hook_shows_both_sides_of_every_position():
+    scene = Scene("none")
+    hook = scene.wm.hook(7, salt=0)
     canvas = blank(torch.tensor([scene.ids[:1]]), 4)
     hook.bias(canvas, Toy()(canvas).logits)
     assert (hook.left == OPEN).all()

@@ -8,13 +8,13 @@ from typing import Annotated
 
 import typer
 
-from dlm_wm.cli import check, compare, demo, detect, generate, keygen, plan, scan, serve
+from dlm_wm.cli import check, compare, demo, detect, generate, keygen, paper, plan, scan, serve
 from dlm_wm.cli.terminal import note, say
 from dlm_wm.errors import WatermarkError
 
 # Typer's own tracebacks show local variables, and one of those is the secret.
 app = typer.Typer(
-    help="Watermark a diffusion language model's text with an identity, and read it back.",
+    help="Watermark a diffusion or chat model's text with an identity, and read it back.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -30,7 +30,7 @@ for command in (
     serve.verify,
     compare.compare,
     plan.plan,
-    plan.paper,
+    paper.paper,
 ):
     app.command()(command)
 

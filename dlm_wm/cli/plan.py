@@ -1,4 +1,4 @@
-"""dlm-wm plan, and dlm-wm paper."""
+"""dlm-wm plan."""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,7 +8,7 @@ from typer import Argument, Option
 from dlm_wm.analysis.options import PlanOptions
 from dlm_wm.cli import options as o
 from dlm_wm.cli.model_options import KeyFormat
-from dlm_wm.cli.terminal import note, say, say_json, say_table
+from dlm_wm.cli.terminal import note, say, say_json
 from dlm_wm.detect.detector import DEFAULT_FPR
 from dlm_wm.errors import WatermarkError, require_library
 from dlm_wm.files.documents import Document, documents
@@ -95,18 +95,6 @@ def plan(
         f"{result.paper_pairs_poisson}), for two colors and {result.paper_fragment_bits}-bit polynomials. It assumes "
         "that the detector knows which pairs are wrong."
     )
-
-
-def paper(json: o.Json = False) -> None:
-    """Compute the tables of the paper."""
-    require_library("dlm-wm paper", "scipy")
-    from dlm_wm.analysis.tables import all_tables
-
-    for title, rows in all_tables().items():
-        if json:
-            say_json({"title": title, "rows": rows})
-        else:
-            say_table(title, rows)
 
 
 def _text(document: Document) -> str | None:

@@ -96,7 +96,7 @@ def test_code_is_protected_to_its_end(case):
         f"it is _really_ so and ‹{PROSE}›",
         f"see [the guide](https://a.org/b_c?d=e) and ‹{PROSE}›",
         f"it is nice (‹{PROSE}›)",
-        "## ‹Managing Your Time Well›\n\n1. **«Better» ‹Sleep Habits›**: ‹Try going early›\n- «Healthy» ‹Food›: ‹Eat well›",
+        "## ‹Managing Your Time Well›\n\n1. **«Better» ‹Sleep Habits›**: ‹Try it›\n- «Healthy» ‹Food›: ‹Eat well›",
         "‹However, I think so. Sometimes it helps›",
     ],
 )

@@ -229,6 +229,11 @@ def test_an_answer_has_a_longer_opening_than_a_continuation(prompt, length):
     assert found.tolist() == [True] * length + [False] * (len(found) - length)
 
 
+def test_an_answers_opening_finishes_its_sentence_unless_that_is_long():
+    check(f"«So {PROSE} {PROSE} and sing a long song.» ‹Then {PROSE}›", start="")
+    check(f"«So {PROSE} {PROSE} {PROSE}» and so ‹{PROSE}›", start="")
+
+
 def test_a_continuation_inherits_the_prompts_code_and_an_answer_does_not():
     check(f"«{PROSE} {PROSE}»", prompt="What is the code?\n```\n", start="")
     check(f"‹{PROSE}›", 'What does ``` or {" mean in f(')

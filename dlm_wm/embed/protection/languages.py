@@ -78,12 +78,19 @@ def _spelled(code: str) -> tuple[set[str], set[str]]:
 
 def _forms(engine: RbnfEngine, numbers: Iterable[int], purpose: FormatPurpose) -> set[str]:
     """Every gender and case of the numbers that are one word, and the last word of "two thousand" and its like."""
+    rulesets = [
+        name
+        for name, ruleset in engine.rulesets.items()
+        if not ruleset.is_private
+        and FormatPurpose.from_ruleset_name(name) == purpose
+        and not re.search("verbose|financial|days|latn", name)
+    ]
     found = set()
-    for number in numbers:
-        with suppress(RbnfError, ValueError):  # not every language has ordinals
-            for ruleset, text in engine.format_number(number, purpose).text_by_ruleset.items():
+    for number in numbers if rulesets else ():  # not every language has ordinals
+        with suppress(RbnfError):
+            for text in set(engine.format_number(number, purpose, rulesets).text_by_ruleset.values()):
                 words = re.split(r"[ \u200b-]", text.lower())
-                if (len(words) == 1 or number >= 100) and not re.search("financial|days|latn", ruleset):
+                if len(words) == 1 or number >= 100:
                     found.add(words[-1])
     return {word for word in found if word and not re.search(r"[\d.,]", word)}
 

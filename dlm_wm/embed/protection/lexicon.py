@@ -71,7 +71,9 @@ class Lexicon:
         self.common = np.array([text.strip() in common for text in self._texts])
         self.traits = self._spelled_traits()
         self._mark_whole_words(listed_in)
-        places = [place for language in languages().values() for place in language.places]
+        # Encoding is the slow part, and most tokenizers have no token for most of these scripts' words.
+        stems = {text.strip()[:3] for text in self._texts if not text.isascii()}
+        places = [place for language in languages().values() for place in language.places if place[:3] in stems]
         sequences = [*self._encoded([*listed_in, *extra]), *filter(self._is_compact, self._encoded(places))]
         for first in {sequence[0] for sequence in sequences}:
             self.traits[first] |= self._word_traits(self._texts[first], 0)
@@ -107,7 +109,8 @@ class Lexicon:
             word = text.strip(' \n.,;:!?"*-')
             if word in listed_in:
                 self.traits[token] |= self._word_traits(text, listed_in[word])
-            if word.endswith(endings) or (UNSPACED.search(word) and not unspaced.isdisjoint(_substrings(word))):
+            has_unspaced = not word.isascii() and UNSPACED.search(word)
+            if word.endswith(endings) or (has_unspaced and not unspaced.isdisjoint(_substrings(word))):
                 inside.append(token)
         self.traits[inside] |= Trait.EXACT
 

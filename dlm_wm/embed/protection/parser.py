@@ -11,7 +11,7 @@ from dlm_wm.embed.protection import scan
 from dlm_wm.embed.protection.lexicon import WORD_HISTORY
 from dlm_wm.embed.protection.ngrams import BUCKETS, CHECK_SHIFT, HISTORY, WAYS, prompt_table
 from dlm_wm.embed.protection.prompts import open_turn, wants_answer, wants_calculation
-from dlm_wm.embed.protection.prose_rules import CONTINUATION_OPENING, OPENING, Calculation, Opening
+from dlm_wm.embed.protection.prose_rules import Calculation, Opening
 from dlm_wm.embed.protection.spelling import spellings_of
 from dlm_wm.embed.protection.tables import rule_tables
 from dlm_wm.embed.protection.thinking import Between, thinking_markers, thinking_of
@@ -84,7 +84,7 @@ class Protection:
         continued = prompt[after_special if turn is None else turn :][-_CONTINUED:]
         state = scan.stepped(np, host, fresh[None], fresh[None], continued[None])[0, -1]
         state[host.column(Calculation)] = fresh[host.column(Calculation)]
-        state[host.column(Opening)] = host.number(Opening, OPENING if answers else CONTINUATION_OPENING)
+        state[host.column(Opening)] = host.number(Opening, Opening.start if answers else Opening.continuation)
         thinking = thinking_of(vocabulary, self._markers).after_prompt(prompt, len(prompt) if turn is None else turn)
         state[host.column(Between)] = host.number(Between, thinking)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from dlm_wm.embed.protection.rule import Rule, Trait
 from dlm_wm.embed.protection.spelling import (
     ARTICLE,
+    CASELESS,
     CONJUNCTION,
     CUES,
     DIGIT,
@@ -18,20 +19,35 @@ from dlm_wm.embed.protection.spelling import (
 )
 
 OPENING = 24  # tokens in which an answer decides what to say
-CONTINUATION_OPENING = 8  # the same for a text that continues its prompt, and has no question to answer
+LAST_SENTENCE = 12  # more tokens, at most, for the sentence that is then under way
+CONTINUATION_OPENING = 8  # tokens of a text that continues its prompt, and has no question to answer
 WORKING = 32  # tokens: a calculation has its next number within a sentence or two
 
 
 class Opening(Rule):
-    """The first tokens of a text. The state is how many are left."""
+    """The first tokens of a text, and for an answer the rest of the sentence that they end in."""
 
-    start = OPENING
+    class State(NamedTuple):
+        """`left` goes below 0 while the sentence is being finished."""
 
-    def step(self, state: int, symbol: str) -> int:
-        return max(state - (symbol == END), 0)
+        left: int = OPENING
+        answer: bool = True
+        in_sentence: bool = False
 
-    def guards(self, state: int) -> int:
-        return Trait.ANY if state else Trait.EXACT
+    start = State()
+    continuation = State(CONTINUATION_OPENING, answer=False)
+    over = State(0, answer=False)
+
+    def starts(self) -> list[Hashable]:
+        return [self.start, self.continuation]
+
+    def step(self, state: State, symbol: str) -> State:
+        left = state.left - (symbol == END)
+        in_sentence = state.answer and symbol not in ".!\n" and (state.in_sentence or symbol in UPPER + CASELESS)
+        return self.State(left, state.answer, in_sentence) if left > -LAST_SENTENCE * in_sentence else self.over
+
+    def guards(self, state: State) -> int:
+        return Trait.EXACT if state == self.over else Trait.ANY
 
 
 class Calculation(Rule):

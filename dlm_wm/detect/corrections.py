@@ -13,6 +13,8 @@ from dataclasses import dataclass
 
 SMALLEST_P = 1e-300
 WRONG_NAME = 1e-5  # format 3: the chance, for any text, that one detection names someone who wrote none of it
+PEAK_WINDOW_SHARES = (0.85, 0.05, 0.05, 0.05)  # of a peak's share, for each of the windows that it proposes
+SEAL_WINDOW_SHARES = (0.9, 0.1)  # of a payload's share there, for the window fitted to its fragments and a wider one
 FEWEST_FOR_LINES = 8  # pairs. From here on, the plain windows leave enough of their share for the windows of lines.
 
 
@@ -26,10 +28,12 @@ class Corrections:
     weights: float = 1  # 2 with a proxy, for the test without it and the test with it alike
     payloads: float = 1  # see `payload_factor`
     windows: float = 1  # see `whole_text_factor`, `window_factor` and `lines_factor`
+    seal_bits: float = 0  # format 3: raises the p-value of one tested identity to its seal's, if that does not name it
 
     @property
     def bits(self) -> float:
-        return sum(map(math.log2, vars(self).values()))
+        factors = self.questions, self.keys, self.readings, self.weights, self.payloads, self.windows
+        return sum(map(math.log2, factors)) + self.seal_bits
 
 
 def p_value(bits: float) -> float:

@@ -36,6 +36,11 @@ class Fit:
         """The fit as one of a text's tests: with the text's corrections and its window's, beside its own payloads'."""
         return replace(self, corrections=replace(corrections, payloads=self.corrections.payloads, windows=windows))
 
+    def at_most(self, significance: float) -> "Fit":
+        """The fit with its p-value raised to that of its seal, if that is larger."""
+        excess = max(0.0, self.significance - max(significance, 0))
+        return replace(self, corrections=replace(self.corrections, seal_bits=excess))
+
 
 def strongest(*fits: Fit) -> Fit:
     return max(fits, key=lambda fit: fit.significance)

@@ -118,7 +118,8 @@ def test_the_shares_of_the_naming_budget_add_up_to_at_most_one(wm):
     assert 0.95 < times @ posteriors + by_rank <= 1
     for whole, peaks in [(30, [20, 3]), (-5, [900, 900, -7]), (0, [-7])]:
         assert 0.9 < sum(corrections.proposed_shares(whole, peaks)) <= 1
-    assert sum(decoder._WINDOW_SHARES) == pytest.approx(1)
+    assert sum(corrections.PEAK_WINDOW_SHARES) == pytest.approx(1)
+    assert sum(corrections.SEAL_WINDOW_SHARES) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("layout", [{"bits": 4, "salt_bits": 0}, {"bits": 0}], ids=str)

@@ -28,11 +28,11 @@ def test_the_sieve_drops_no_positive():
 
 
 def test_nor_does_the_sieve_for_one_identity_under_format_3(wm):
-    texts = [np.array(marked_ids(wm, seed % 2, 70, 0.17, seed, seed)) for seed in range(40)]
+    texts = [np.array(marked_ids(wm, seed % 2, 70, 0.21, seed, seed)) for seed in range(40)]
     kept = may_name(wm.fingerprint, texts, range(2), 1e-4)
     for identity in range(2):
         p = np.array(
             [each.p_value for each in wm.detector(identity=identity, spans=False, fpr=1e-4).many(texts[identity::2])]
         )
         assert kept[identity::2, identity][p <= 1e-4].all()
-        assert 3 <= (p <= 1e-4).sum() <= kept[:, identity].sum() < 19
+        assert 3 <= (p <= 1e-4).sum() <= kept[:, identity].sum() < 21

@@ -8,6 +8,8 @@ import numpy as np
 
 from dlm_wm.detect.candidates import Candidates
 from dlm_wm.detect.corrections import (
+    PEAK_WINDOW_SHARES,
+    SEAL_WINDOW_SHARES,
     Corrections,
     listed_share,
     payload_factor,
@@ -30,10 +32,9 @@ from dlm_wm.scheme.identity import from_fragments, to_fragments
 from dlm_wm.scheme.levels import CHANCES
 
 MOST_FOLLOWED = 2048  # listed payloads that get a screen of their own. More are found by the blind one.
-_WINDOW_SHARES = (0.85, 0.05, 0.05, 0.05)  # of a peak's budget, for each of its windows
 _PROMISING = (-4.5, -2.5, -2.5, -2.5)  # the odds of a peak from which each of its windows is tested
-_BESIDE = 10  # bits of odds
-_LONG = 2048  # pairs
+_BESIDE = 10  # bits added to the odds of a peak, once the text has a passage
+_LONG = 2048  # pairs, below which a peak needs higher odds to be tested
 _SLACK = 25  # bits by which a proposed window's significance can be below that of the best window near it
 
 
@@ -119,9 +120,9 @@ class _Search:
         odds, found = peak.odds + _BESIDE * bool(self._named or self._unnamed), len(self._named) + len(self._unnamed)
         # A short text has few places for a passage to hide, and little time to spend on them.
         odds -= 2 * max(0, math.log2(_LONG / len(self._everything)))
-        for window, part, least in zip(
-            peak.windows if odds >= _PROMISING[0] else (), _WINDOW_SHARES, _PROMISING, strict=False
-        ):
+        if odds < _PROMISING[0]:
+            return
+        for window, part, least in zip(peak.windows, PEAK_WINDOW_SHARES, _PROMISING, strict=False):
             if odds < least or self._is_taken(window) or len(self._named) + len(self._unnamed) > found:
                 return
             if len(window) < 0.9 * len(self._everything):
@@ -157,7 +158,8 @@ class _Search:
             return replace(fit, named=self._naming_significance(test, values, own, 1 / share) >= NAMING_BITS)
         # The payload's own fragments place its passage better than the screen could, but they can cut it short.
         window = self._edges.likeliest(test.window, values)
-        for each, part in (window, 0.9), (widened(window, len(window) // 2, self._everything), 0.1):
+        wider = widened(window, len(window) // 2, self._everything)
+        for each, part in zip((window, wider), SEAL_WINDOW_SHARES, strict=True):
             test = WindowTest(self._entries, each)
             if self._naming_significance(test, values, own, 1 / (share * part)) >= NAMING_BITS:
                 return replace(fit, named=True)
@@ -172,7 +174,7 @@ class _Search:
         if naming >= NAMING_BITS or self._decoder.blind:
             return replace(fit, named=naming >= NAMING_BITS)
         # Someone else's text can share a fragment with the one identity that is tested. That is no sign of this one.
-        return replace(fit, evidence=min(fit.evidence, max(naming, 0) + fit.corrections.bits))
+        return fit.at_most(naming)
 
     def _naming_significance(self, test: WindowTest, values: np.ndarray, share: float, windows: float) -> float:
         """-log2 of the seal's corrected p-value, for a payload with this share of the window's budget."""

@@ -28,4 +28,4 @@ def _least(layout: Layout, fpr: float) -> float:
 
 def _curve(layout: Layout) -> NormalDist:
     """Of the logarithm of the evidence at which a text is first named."""
-    return NormalDist(math.log(max(layout.payload + 20, 1.55 * layout.payload)), 0.18)
+    return NormalDist(math.log(max(layout.payload + 20, 1.55 * layout.payload)), 0.16)

@@ -26,19 +26,20 @@ __all__ = ["Hints", "is_proxy", "replay", "scored_pairs"]
 
 
 class Calibration(NamedTuple):
-    """How far to believe a proxy. `benchmarks/replay.py --fit` fits these. A poor fit only loses evidence."""
+    """How far to believe a proxy. A poor choice only loses evidence.
 
-    warming: float = 1.25  # the text is read at this many times its temperature
-    blur: float = 0.8  # the error of a probability, in log-odds
-    written_shift: float = 0.0  # in log-odds
-    passed_shift: float = 0.0
-    written_trust: float = 0.9  # the chance that a written token was a keyed draw, if nothing speaks against it
-    passed_trust: float = 0.9
-    repeat_trust: float = 1.0  # a factor on a passed-over token's, where its context has been used before
-    edit_gap: float = 6.0  # nats below the best token, at which a token is as likely an edit as a draw
-    edit_softness: float = 1.0  # nats
-    edit_lowering: float = 0.0  # nats by which that gap falls, for each share of such tokens around it
-    after_edit: float = 0.5  # how much of the doubt about a token falls on the position after it
+    The values lie between the best ones for the writer itself and those for a sibling or an edited text, on other
+    questions than the benchmarks report. `python -m benchmarks.replay fit` finds the best ones for any such mixture.
+    """
+
+    warming: float = 1.2  # the text is read at this many times its temperature
+    blur: float = 1.0  # the error of a probability, in log-odds
+    written_shift: float = 0.4  # in log-odds: a token that was written was likely more probable than the proxy says
+    written_trust: float = 0.85  # the chance that a written token was a keyed draw, if nothing speaks against it
+    passed_trust: float = 0.88  # the same for a token that was passed over
+    edit_gap: float = 5.0  # nats below the best token, at which a token is as likely an edit as a draw
+    edit_softness: float = 1.3  # nats over which that changes
+    after_edit: float = 0.9  # how much of the doubt about a token falls on the draw beside it
 
 
 CALIBRATION = Calibration()
@@ -46,9 +47,9 @@ CALIBRATION = Calibration()
 _USUAL_TEMPERATURE = 0.7  # assumed where none is given. A colder text mostly owes its mark to a pace that warmed it.
 _OPENING_PAIRS, _OPENING_TRUST = 16, 0.3  # a sampled answer's first pairs are unkeyed, but a text may be an excerpt
 _ONE_ANSWER = 1024  # pairs. A repeat from further back may be from another answer, where it was keyed anew.
-_NEARBY = 257  # tokens, over which the share of likely edits is taken
 _LEAST_PASSED = 0.03  # the probability below which it says next to nothing that a token was passed over
 _LOG_ODDS = np.linspace(-6, 6, 97)  # the grid of probabilities that have their densities tabulated
+_DEFAULT_RATIOS = 2.0 ** (DEFAULT_TABLE / UNITS_PER_BIT)
 
 
 def is_proxy(candidate: object) -> bool:
@@ -98,6 +99,7 @@ def likelihood_ratios(
     ranks = np.arange(len(ids)) if predictions.commit_ranks is None else predictions.commit_ranks
     role, every = ranks[members].argmax(axis=1), np.arange(len(members))
     drawn_at = members[every, role]
+    # A diffusion model's draw between two committed neighbors settles both of its pairs.
     shared = (np.bincount(drawn_at, minlength=len(ids))[drawn_at] > 1).astype(np.int64)
 
     written, others = _probabilities(predictions, ids, temperature, calibration)
@@ -106,7 +108,7 @@ def likelihood_ratios(
     if predictions.commit_ranks is None:
         trust[:_OPENING_PAIRS] *= _OPENING_TRUST
 
-    # Of the spellings of one class, only the likeliest is keyed. So is no pair that the text already has.
+    # Of the spellings of one class, only the likeliest is keyed. A pair that the text already has is not.
     tokens, own = predictions.tokens[drawn_at], classes[drawn_at, None]
     candidates, is_written = fingerprint.classes(tokens), tokens == ids[drawn_at, None]
     keyed = _first_of_class(candidates) & (tokens != NO_TOKEN)
@@ -117,12 +119,12 @@ def likelihood_ratios(
     context, successor = _pairs_of(fingerprint, np.concatenate([classes[members], passed_members]))
     at = np.concatenate([every, pair])
     fresh = ~_occurs_before(context * fingerprint.vocabulary.size + successor, at, len(members))
-    reused = _occurs_before(context, at, len(members))[len(members) :]
 
     won = _lookup(written[drawn_at], shared, calibration.written_shift, calibration.blur, won=True)
-    lost = _lookup(others[drawn_at[pair], column], shared[pair], calibration.passed_shift, calibration.blur, won=False)
-    passed_trust = calibration.passed_trust * trust[pair] * np.where(reused, calibration.repeat_trust, 1)
-    weights = np.concatenate([calibration.written_trust * trust * ~outspelt, passed_trust])[:, None]
+    lost = _lookup(others[drawn_at[pair], column], shared[pair], 0, calibration.blur, won=False)
+    weights = np.concatenate([calibration.written_trust * trust * ~outspelt, calibration.passed_trust * trust[pair]])[
+        :, None
+    ]
     ratios = 1 - weights + weights * np.concatenate([won, lost])
     ratios[: len(members)][np.isnan(predictions.written[drawn_at])] = _DEFAULT_RATIOS
     return context[fresh], successor[fresh], members[at, -1][fresh], ratios[fresh]
@@ -152,10 +154,7 @@ def _trust(predictions: Predictions, calibration: Calibration) -> np.ndarray:
     """(n,): the chance that each token is the model's own. One that the model would hardly write is likely an edit."""
     with np.errstate(invalid="ignore"):
         gap = np.nan_to_num(predictions.logprobs[:, 0] - predictions.written).clip(0, 50)
-    sums = np.concatenate([[0], _sigmoid((gap - calibration.edit_gap) / calibration.edit_softness).cumsum()])
-    starts, stops = ((np.arange(len(gap)) + side).clip(0, len(gap)) for side in (-(_NEARBY // 2), _NEARBY // 2 + 1))
-    limit = calibration.edit_gap - calibration.edit_lowering * (sums[stops] - sums[starts]) / (stops - starts)
-    return _sigmoid((limit - gap) / calibration.edit_softness)
+    return _sigmoid((calibration.edit_gap - gap) / calibration.edit_softness)
 
 
 def _trust_in_neighbors(
@@ -219,9 +218,6 @@ def _shared_density(probability: np.ndarray) -> np.ndarray:
 
 def _sigmoid(x: np.ndarray) -> np.ndarray:
     return 0.5 + 0.5 * np.tanh(x / 2)
-
-
-_DEFAULT_RATIOS = 2.0 ** (DEFAULT_TABLE / UNITS_PER_BIT)
 
 
 def _weighted_pairs(proxy: Proxy, fingerprint: Fingerprint, ids: np.ndarray) -> ScoredPairs:

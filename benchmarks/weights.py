@@ -1,10 +1,9 @@
-"""What weighing the pairs gains on a chat model's greedy answers. With --fit, the curves in dlm_wm/proxy/curves.py.
+"""What weighing the pairs gains under a format 2 key, on a chat model's greedy answers.
 
-It reads the answers that benchmarks.chat writes: those of its --tuning run to fit, and the others to report.
+With --fit it prints the curves of dlm_wm/proxy/curves.py instead, from other questions and another key.
 """
 
 import argparse
-import json
 import re
 from functools import cache
 from pathlib import Path
@@ -13,15 +12,16 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import optimize, special
 
+from benchmarks.chat import QUESTIONS, REPORTED
+from benchmarks.common import Row, add_device, written
 from dlm_wm import Watermark
 from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.compare.edits import Editor
 from dlm_wm.compare.statistics import share
 from dlm_wm.detect.pairs import Pairs
-from dlm_wm.detect.recovery.suspects import Suspects
 from dlm_wm.detect.text.readings import Reading
-from dlm_wm.detect.verdict import IdentityDecoder
 from dlm_wm.proxy import LENGTH, curves, load_proxy
+from dlm_wm.scheme.identity import to_fragments
 from tests.synthetic import CHAT, key
 
 MODELS = ("distilbert/distilgpt2", CHAT)
@@ -29,9 +29,9 @@ TOKENS = 200
 RIDGE = 0.05
 
 
-def answers(wm: Watermark, path: Path) -> list[tuple[int, str, str]]:
+def answers(wm: Watermark, rows: list[Row]) -> list[tuple[int, str, str]]:
     """Each identity, the first tokens of its answer, and those with a fifth of the words deleted."""
-    editor, rows = Editor([], lambda *_: [], np.random.default_rng(0)), map(json.loads, path.read_text().splitlines())
+    editor = Editor([], lambda *_: [], np.random.default_rng(0))
     whole = [(row["identity"], row["tokens"][:TOKENS]) for row in rows if len(row["tokens"]) >= TOKENS]
     texts = [(identity, wm.fingerprint.vocabulary.decode(tokens)) for identity, tokens in whole]
     return [(who, text, "".join(editor.deletion(re.findall(r"\s*\S+", text), 0.2))) for who, text in texts]
@@ -40,22 +40,25 @@ def answers(wm: Watermark, path: Path) -> list[tuple[int, str, str]]:
 def observed(wm: Watermark, name: str, rows: list[tuple[int, str, str]]) -> np.ndarray:
     """(2, pairs): what the proxy measures at the start of each counting pair's token, and whether the pair holds."""
     vocabulary, columns = wm.fingerprint.vocabulary, []
+
+    def holds(pairs: Pairs, values: np.ndarray) -> np.ndarray:
+        return wm.fingerprint.points(pairs.context).demands(values) == wm.fingerprint.colors(pairs.successor)
+
     for identity, *texts in rows:
-        decoder = IdentityDecoder(
-            wm.fingerprint, suspects=Suspects(wm.key, [identity]), blind=False
-        )  # to find its salt
-        values = decoder(Pairs.of(wm.fingerprint, np.array(vocabulary.encode(texts[0])))).values
+        unedited = Pairs.of(wm.fingerprint, np.array(vocabulary.encode(texts[0]))).forest()
+        salted = to_fragments(wm.key, [identity], range(2**wm.key.layout.salt_bits))
+        values = salted[np.argmax([holds(unedited, each).sum() for each in salted])]
         for text in texts:
             (ids, offsets), (places, measured) = Reading(text).tokens(vocabulary), load_proxy(name).measure(text)
             pairs = Pairs.of(wm.fingerprint, ids).forest()
             tokens, first = np.unique(offsets[:, 1].searchsorted(places, "right"), return_index=True)
             _, ours, theirs = np.intersect1d(pairs.last, tokens, return_indices=True)
-            columns.append([measured[first[theirs]], decoder.holds(pairs, values)[ours]])
+            columns.append([measured[first[theirs]], holds(pairs, values)[ours]])
     return np.hstack(columns)
 
 
 def fitted(curve: curves.Curve, observations: np.ndarray, colors: int) -> curves.Curve:
-    """A logistic regression on the broken line's heights."""
+    """A logistic regression on the curve's heights."""
     measured, held = observations
     basis = np.column_stack([np.interp(measured, curve.knots, each) for each in np.eye(len(curve.knots))])
 
@@ -91,13 +94,17 @@ def report(wm: Watermark, rows: list[tuple[int, str, str]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fit", action="store_true")
-    parser.add_argument("--answers", type=Path, help="the rows of benchmarks.chat, if they are not in runs/chat")
+    parser.add_argument("--count", type=int, default=REPORTED)
+    parser.add_argument("--out", type=Path, default=Path("runs/weights"))
+    add_device(parser)
     options = parser.parse_args()
-    path = options.answers or Path("runs/chat", f"32 bits{', tuning' * options.fit}.jsonl")
-    if not path.exists():
-        parser.error(f"{path} is missing. Run python -m benchmarks.chat{' --tuning' * options.fit} first.")
-    wm = key(int(options.fit), CHAT)
-    rows, colors = answers(wm, path), wm.key.layout.colors
+    wm, questions = (
+        key(int(options.fit), CHAT, key_format=2),
+        QUESTIONS[REPORTED:] if options.fit else QUESTIONS[:REPORTED],
+    )
+    path = options.out / f"answers{'-tuning' * options.fit}.jsonl"
+    rows = answers(wm, written(wm, questions[: options.count], path, 25, device=options.device, length=300))
+    colors = wm.key.layout.colors
     if options.fit:
         say(f"LETTERS = {fitted(curves.LETTERS, observed(wm, LENGTH, rows), colors)}")
         say(f"GAP = {fitted(curves.GAP, np.hstack([observed(wm, name, rows) for name in MODELS]), colors)}")

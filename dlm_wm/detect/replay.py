@@ -135,7 +135,7 @@ def _probabilities(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the written token (n,) and of the likeliest ones (n, k), in a draw at the reading's temperature."""
     heat = calibration.warming * (1 if predictions.tempered else _drawn_at(temperature))
-    own, best = np.nan_to_num(predictions.written, nan=-np.inf), predictions.logprobs
+    own, best = (np.where(np.isnan(each), -np.inf, each) for each in (predictions.written, predictions.logprobs))
     listed = (predictions.tokens == ids[:, None]).any(axis=1) | (own > best[:, -1])
     unlisted = np.where(listed, -np.inf, own)
     # The rest of the vocabulary is taken as tokens that are each a third as probable as the last one listed.

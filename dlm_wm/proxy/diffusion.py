@@ -18,7 +18,7 @@ from dlm_wm.inference.shaping import REPEAT_WINDOW, Shaper
 from dlm_wm.loading.families import mask_id_of
 from dlm_wm.loading.networks import Model
 from dlm_wm.proxy import progress
-from dlm_wm.proxy.local import is_chat, opening_of
+from dlm_wm.proxy.local import OUT_OF_MEMORY, is_chat, opening_of
 from dlm_wm.proxy.spellings import same_tokens
 from dlm_wm.scheme.vocabulary import Vocabulary
 
@@ -79,7 +79,10 @@ class DiffusionProxy:
         size = max(1, _TOKENS_AT_ONCE // max((_width(block) for block, _ in blocks), default=1))
         for start in range(0, len(blocks), size):
             progress.report(start / len(blocks))
-            self._retrace_batch(blocks[start : start + size])
+            try:
+                self._retrace_batch(blocks[start : start + size])
+            except torch.OutOfMemoryError:
+                return [ProxyError(OUT_OF_MEMORY)] * len(texts)
         return results
 
     def _blocks(self, ids: np.ndarray, hints: Hints, found: Predictions) -> list[_Block]:
@@ -120,7 +123,9 @@ class DiffusionProxy:
     def _step(self, block: _Block, shown: np.ndarray, logits: torch.Tensor, ranks: np.ndarray | None) -> np.ndarray:
         """The places in the block to commit, whose predictions it records. logits: (masks in `shown`, vocabulary)."""
         sampling, places = self._sampling, np.flatnonzero(shown == self._mask_id)
-        shape = Shaper(sampling.updated(temperature=block.temperature), self.vocabulary, self._mask_id, self._end_ids)
+        shape = Shaper(
+            sampling.updated(temperature=block.temperature), self.vocabulary, self._mask_id, self._model.end_ids
+        )
         logprobs = (shape(logits, np.concatenate([block.recent, shown])) / block.temperature).log_softmax(-1)
         best, tokens = (part.cpu().numpy() for part in logprobs.topk(_CANDIDATES))
         own = logprobs[np.arange(len(places)), block.tokens[places].clip(0, logits.shape[1] - 1)].cpu().numpy()
@@ -133,10 +138,6 @@ class DiffusionProxy:
             found.tokens[at], found.logprobs[at] = tokens[index, :TOP_TOKENS], given_chosen[:TOP_TOKENS]
             found.commit_ranks[at] = block.start + len(shown) - len(places) + turn  # type: ignore[index]
         return places[chosen]
-
-    @property
-    def _end_ids(self) -> tuple[int, ...]:
-        return self._model.end_ids
 
 
 def _given_chosen(own: float, best: np.ndarray, rivals: np.ndarray) -> tuple[float, np.ndarray]:

@@ -13,6 +13,7 @@ from dlm_wm.proxy.templates import template_errors
 from dlm_wm.scheme.vocabulary import Vocabulary
 
 _LOGITS_AT_ONCE = 1 << 26  # 256 MB in float32. One chunk is read even if it has more.
+OUT_OF_MEMORY = "The proxy ran out of memory. Use a smaller model, another --device, or a served model by its URL."
 
 
 class LocalProxy(CausalProxy):
@@ -29,10 +30,13 @@ class LocalProxy(CausalProxy):
         return next(each for each in (tokenizer.bos_token_id, tokenizer.eos_token_id, 0) if each is not None)
 
     def run(self, chunks: list[Chunk]) -> list[Predictions | ProxyError]:
-        results: dict[int, Predictions] = {}
+        results: dict[int, Predictions | ProxyError] = {}
         for batch in _batches(chunks, _LOGITS_AT_ONCE // self.vocabulary.size):
             progress.report(len(results) / len(chunks))
-            results |= dict(zip(batch, self._forward([chunks[index] for index in batch]), strict=True))
+            try:
+                results |= dict(zip(batch, self._forward([chunks[index] for index in batch]), strict=True))
+            except torch.OutOfMemoryError:
+                results |= dict.fromkeys(batch, ProxyError(OUT_OF_MEMORY))
         return [results[index] for index in range(len(chunks))]
 
     @torch.inference_mode()

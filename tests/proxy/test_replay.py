@@ -135,7 +135,8 @@ def test_what_was_no_keyed_draw_is_not_scored():
     assert tables_at("bab bad bab bad", 3, choice).keys() == {"bab bag"}
     assert tables_at("bab bag bab bad", 3, choice).keys() == {"bab bad"}
     assert not tables_at("bab bal", 1, choice, written=-30)  # an edit
-    assert (tables_at("bab bal", 1, choice, written=np.nan)["bab bal"] == DEFAULT_TABLE).all()
+    for logprobs in choice, dict.fromkeys(choice, np.nan):
+        assert (tables_at("bab bal", 1, logprobs, written=np.nan)["bab bal"] == DEFAULT_TABLE).all()
 
 
 @pytest.mark.parametrize("proxy", ["auto", "length"])
@@ -173,6 +174,15 @@ def test_a_long_text_is_read_in_chunks_that_report_progress(monkeypatch):
 def test_bad_hints_are_refused(options, cause):
     with pytest.raises(WatermarkError, match=cause):
         toy_key().detector(**{"proxy": "auto"} | options)
+
+
+def test_running_out_of_memory_is_an_error_that_says_what_to_do(monkeypatch):
+    def full(*_):
+        raise torch.OutOfMemoryError
+
+    monkeypatch.setattr("dlm_wm.proxy.local.predictions_of", full)
+    with pytest.raises(WatermarkError, match="out of memory"):
+        toy_key().detect(answer(None, 100), proxy="auto")
 
 
 def test_auto_needs_one_model():

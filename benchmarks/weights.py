@@ -40,20 +40,20 @@ def answers(wm: Watermark, rows: list[Row]) -> list[tuple[int, str, str]]:
 def observed(wm: Watermark, name: str, rows: list[tuple[int, str, str]]) -> np.ndarray:
     """(2, pairs): what the proxy measures at the start of each counting pair's token, and whether the pair holds."""
     vocabulary, columns = wm.fingerprint.vocabulary, []
-
-    def holds(pairs: Pairs, values: np.ndarray) -> np.ndarray:
-        return wm.fingerprint.points(pairs.context).demands(values) == wm.fingerprint.colors(pairs.successor)
-
     for identity, *texts in rows:
         unedited = Pairs.of(wm.fingerprint, np.array(vocabulary.encode(texts[0]))).forest()
         salted = to_fragments(wm.key, [identity], range(2**wm.key.layout.salt_bits))
-        values = salted[np.argmax([holds(unedited, each).sum() for each in salted])]
+        values = salted[
+            np.argmax([wm.fingerprint.holds(unedited.context, unedited.successor, each).sum() for each in salted])
+        ]
         for text in texts:
             (ids, offsets), (places, measured) = Reading(text).tokens(vocabulary), load_proxy(name).measure(text)
             pairs = Pairs.of(wm.fingerprint, ids).forest()
             tokens, first = np.unique(offsets[:, 1].searchsorted(places, "right"), return_index=True)
             _, ours, theirs = np.intersect1d(pairs.last, tokens, return_indices=True)
-            columns.append([measured[first[theirs]], holds(pairs, values)[ours]])
+            columns.append(
+                [measured[first[theirs]], wm.fingerprint.holds(pairs.context, pairs.successor, values)[ours]]
+            )
     return np.hstack(columns)
 
 

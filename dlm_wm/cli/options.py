@@ -22,7 +22,6 @@ Parity = Annotated[
 Context = Annotated[int, Option(help="Tokens hashed before each token: 1, or 2 to make forgery harder.")]
 
 Strength = Annotated[float | None, Option(help="A fixed strength for the bias, instead of --pace. 0 is off.")]
-Pace = Annotated[float | None, Option(help="Bits of evidence a token to aim for. Lower costs the text less.")]
 Floor = Annotated[
     float | None, Option(help="Lift no token below this share of the best one's probability: 0.02 unless given.")
 ]

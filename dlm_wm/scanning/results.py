@@ -64,5 +64,7 @@ def detect_in_rows(detector: Detector, documents: Sequence[Document], columns: H
 def _result(extract: Extract, found: Detection | WatermarkError) -> DocumentResult:
     if isinstance(found, WatermarkError):
         return DocumentResult(extract.source, error=str(found), proxy_failed=isinstance(found, ProxyError))
+    if extract.garbled and not found.watermarked:  # "not found" would vouch for text that was never read
+        return DocumentResult(extract.source, error=extract.garbled)
     why = extract.why_short or (None if extract.text.strip() else "It is empty.")
     return DocumentResult(extract.source, extract.text, found, None, extract.unread, why if found.too_short else None)

@@ -13,6 +13,7 @@ from dlm_wm.detect.text.predictions import Hints
 from dlm_wm.errors import WatermarkError
 from dlm_wm.files.documents import read_upload
 from dlm_wm.files.extracts import Extract
+from dlm_wm.files.garbling import with_garbling
 from dlm_wm.scanning.hints import parse_hints
 from dlm_wm.service.limits import Refusal
 
@@ -35,7 +36,7 @@ class PastedText:
         return {"kind": "text", "sha256": text_hash(self.text)}
 
     def extracts(self) -> Iterator[Extract]:
-        yield Extract(self.text, source="text")
+        yield with_garbling(Extract(self.text, source="text"))
 
 
 @dataclass(frozen=True)

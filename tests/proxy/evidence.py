@@ -22,8 +22,10 @@ def salted(wm, identity):
     return to_fragments(wm.key, [identity], range(2**wm.key.layout.salt_bits))
 
 
-def known_evidence(wm, ids, identity, proxy=None, prompt=None):
+def known_evidence(wm, ids, identity, proxy=None, prompt=None, temperature=None):
     """-log2 p of the whole text for the identity's best salt. Unlike a detection, it never falls back on no proxy."""
-    scored = None if proxy is None else replay(proxy, wm.fingerprint, [np.asarray(ids)], [Hints(prompt)])[0]
+    scored = (
+        None if proxy is None else replay(proxy, wm.fingerprint, [np.asarray(ids)], [Hints(prompt, temperature)])[0]
+    )
     selection = counted(wm.fingerprint, ids, scored)
     return selection.evidence(int(scores(selection, salted(wm, identity)).max()))

@@ -28,13 +28,13 @@ def masked_key(key_format=3):
     network, folder = transformers.BertForMaskedLM(config).requires_grad_(False), save_tokenizer(template=None)
     network.cls.predictions.decoder.weight *= 3
     network.save_pretrained(folder)
-    return Watermark.create(folder, secret=throwaway_secret(0), key_format=key_format)
+    return Watermark.create(folder, secret=throwaway_secret(0), salt_bits=0, key_format=key_format)
 
 
 @pytest.mark.filterwarnings("ignore::dlm_wm.WatermarkWarning")
 def test_retracing_the_loop_adds_evidence():
     wm = masked_key()
-    proxy, texts = load_proxy("auto", [wm.fingerprint]), wm.generate(WORDS[:4], IDENTITY, pace=0, length=96, seed=0)
+    proxy, texts = load_proxy("auto", [wm.fingerprint]), wm.generate(WORDS[:16], IDENTITY, pace=0, length=32, seed=0)
     plain = sum(known_evidence(wm, each.tokens, IDENTITY) for each in texts)
     read = sum(known_evidence(wm, each.tokens, IDENTITY, proxy, word) for each, word in zip(texts, WORDS, strict=False))
     assert read > 1.15 * plain

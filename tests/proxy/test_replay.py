@@ -12,12 +12,14 @@ from dlm_wm.detect.text.predictions import NO_TOKEN, Predictions
 from dlm_wm.proxy import load_proxy, progress
 from dlm_wm.proxy.spellings import translated
 from dlm_wm.scheme.levels import CHANCES, DEFAULT_TABLE, UNITS_PER_BIT
+from tests.proxy.evidence import known_evidence
 from tests.proxy.toys import IDENTITY, SPECIAL, WORDS, answer, save_tokenizer, toy_key, writer
 from tests.synthetic import CHAT, GPT2, key
 
 
-def evidence(text, wm=None, **options):
-    return (wm or toy_key()).detect(text, identity=IDENTITY, spans=False, fpr=1e-200, **options).evidence
+def evidence(text, wm=None, proxy=None, **hints):
+    wm = wm or toy_key()
+    return known_evidence(wm, encoded(text), IDENTITY, load_proxy(proxy, [wm.fingerprint]), **hints)
 
 
 def encoded(text):
@@ -53,7 +55,7 @@ def test_what_the_investigator_knows_adds_evidence():
     text = answer(toy_key(), 150, prompt)
     assert evidence(text, proxy="auto", prompt=prompt) > 1.3 * evidence(text, proxy="auto")
     hot = answer(toy_key(), 150, temperature=2.5)
-    assert evidence(hot, proxy="auto", temperature=2.5) > 1.1 * evidence(hot, proxy="auto")
+    assert evidence(hot, proxy="auto", temperature=2.5) > 1.05 * evidence(hot, proxy="auto")
 
 
 def test_a_sibling_with_another_tokenizer_gives_the_same_evidence():

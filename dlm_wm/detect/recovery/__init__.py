@@ -1,1 +1,0 @@
-"""Moved to `dlm_wm.detect.colored`."""

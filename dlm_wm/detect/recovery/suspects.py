@@ -1,5 +1,0 @@
-"""Moved to `dlm_wm.detect.colored`."""
-
-from dlm_wm.detect.candidates import Candidates
-
-Suspects = Candidates

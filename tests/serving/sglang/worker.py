@@ -12,7 +12,7 @@ from tests.serving.common import ENGINE, LENGTH, MASK, WIDTH, do_without, logits
 BLOCK = 16
 REAL = ENGINE == "sglang"
 if REAL:
-    do_without("torchvision", "IPython", "sgl_kernel", "gguf")
+    do_without("torchvision", "IPython", "sgl_kernel", "gguf", "meteorjson")
 
 
 class Req:
@@ -20,6 +20,8 @@ class Req:
         self.job, self.rid, self.sampling_params = job, f"job-{job}", SimpleNamespace(custom_params=extra)
         self.origin_input_ids, self.output_ids = array("q", prompt_of(job)), array("q")
         self.return_logprob = False
+        vars(self.sampling_params).update(frequency_penalty=0, presence_penalty=0, repetition_penalty=1)
+        self.sampling_params.min_new_tokens = 0
         self.dllm_block_offset, self.dllm_algo_state, self.incomplete = 0, None, None
 
     @property

@@ -97,7 +97,8 @@ def _allocate(_: None, worker: Any) -> None:
         algorithm.validate_worker_device(worker.server_args, worker.gpu_id)
     kind = worker.model_runner.device
     device = torch.device(kind) if kind == "cpu" else torch.device(kind, worker.gpu_id)
-    reporter = Reporter(settings.current(), logger) if get_parallel().attn_tp_rank == 0 else None
+    first_rank = get_parallel().attn_tp_rank == get_parallel().attn_cp_rank == 0
+    reporter = Reporter(settings.current(), logger) if first_rank else None
     algorithm.allocate(worker.model_config.vocab_size, device, reporter)
     logger.info(algorithm.batch.memory_summary())
 

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 
@@ -49,6 +51,21 @@ def test_memory_for_the_step_is_held_until_the_first_one(configure):
     assert batch._reserved.nbytes == batch.step_bytes > 3 * WIDTH * 4
     batch.mark_next(logits_at([0], [0]), torch.zeros(1, dtype=torch.long))
     assert batch._reserved is None
+
+
+def test_a_compiled_step_marks_the_same(configure, monkeypatch):
+    """It is traced whole, and run without generating code, which would take minutes."""
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
+    results = []
+    for compiled in (False, True):
+        batch, logits = BatchMarker(configure(compile=compiled, protect=False), CAPACITY), logits_at([0, 1], [50] * 2)
+        requests = [batch.admit("any", None, prompt_of(job), 0.7, 0) for job in range(2)]
+        slots = batch.slots_of(requests, lambda _: prompt_of(3))
+        batch.advance(slots, torch.tensor([[20], [30]]))
+        batch.mark_next(logits, slots)
+        results.append(logits)
+    assert torch.equal(*results)
+    assert not torch.equal(results[0], logits_at([0, 1], [50] * 2))
 
 
 def test_each_row_gets_the_drafts_before_it():

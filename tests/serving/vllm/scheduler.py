@@ -15,6 +15,9 @@ REAL = ENGINE == "vllm"
 if REAL:
     os.environ["TORCH_COMPILE_DISABLE"] = "1"
     do_without("torchvision")
+    from vllm.v1.sample.ops import topk_topp_sampler
+
+    topk_topp_sampler.HAS_TRITON = False  # that kernel asks a GPU for its size, so use vLLM's other way
 
 
 def params(extra=None, **settings):

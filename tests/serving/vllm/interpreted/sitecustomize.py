@@ -4,6 +4,7 @@ import os
 from types import SimpleNamespace
 
 os.environ["TRITON_INTERPRET"] = "1"
+os.environ["CUDA_VISIBLE_DEVICES"] = ""  # vLLM's own build then accepts a Triton with no active driver
 
 from triton.backends import backends
 

@@ -192,6 +192,8 @@ def test_words_must_be_a_list_of_words(words):
     [
         "What is 12 plus 7?",
         "12*7",
+        "What is six times seven?",
+        "Add 12 and 7.",
         "What is 15% of 80?",
         "What is 9-4?",
         "Tom has twelve pens and gives three away. How many are left?",
@@ -214,6 +216,9 @@ def test_a_calculation_is_protected_while_it_has_numbers(request_):
         "What happened between 1914 and 1918?",
         "What should I pack for 2024-05-06?",
         "Can you plan 3 meals for 4 people?",
+        "What are 5 product ideas for 2025?",
+        "Is running 3 times a week for 30 minutes enough?",
+        "What are 5 ways to save 20% of my pay?",
         "1. How many should I invite?\n2. What should I cook?",
     ],
 )

@@ -28,6 +28,7 @@ class Language(NamedTuple):
     endings: tuple[str, ...]
     common: frozenset[str]
     calculation: tuple[str, ...]
+    operators: tuple[str, ...]
 
 
 @cache
@@ -63,6 +64,7 @@ def _language(code: str, lists: dict[str, str]) -> Language:
         tuple(own("endings")),
         common,
         tuple(own("calculation")),
+        tuple(own("operators")),
     )
 
 
@@ -96,11 +98,12 @@ def _forms(engine: RbnfEngine, numbers: Iterable[int], purpose: FormatPurpose) -
 
 
 @cache
-def calculation_words() -> tuple[re.Pattern[str], frozenset[str]]:
-    """A pattern for the words that ask for a calculation, and the number words that no language has as a common one."""
+def calculation_words() -> tuple[re.Pattern[str], frozenset[str], frozenset[str]]:
+    """A pattern for the words that ask for a calculation; the operators; the numbers that are nowhere common words."""
     every = languages().values()
     asking = [word for language in every for word in language.calculation]
     spaced = "|".join(re.escape(word) for word in asking if not UNSPACED.search(word))
     unspaced = "|".join(re.escape(word) for word in asking if UNSPACED.search(word))
     numbers = frozenset().union(*(each.numbers for each in every)).difference(*(each.common for each in every))
-    return re.compile(rf"(?<!\w)(?:{spaced})(?!\w)|{unspaced}"), numbers
+    operators = frozenset(word for language in every for word in language.operators)
+    return re.compile(rf"(?<!\w)(?:{spaced})(?!\w)|{unspaced}"), operators, numbers

@@ -74,12 +74,12 @@ class Protection:
         texts = [spellings.rows(ids) for ids in ([prompt] if source is None else [prompt, source])]
         texts = [ids[ids != PADDING] for ids in texts]
         prompt, fresh = texts[0], host.start()
-        if wants_calculation(vocabulary, texts[-1]):
+        turn = open_turn(vocabulary, prompt)
+        answers = source is not None or turn is not None or wants_answer(vocabulary, prompt)
+        if wants_calculation(vocabulary, texts[-1], answers):
             fresh[host.column(Calculation)] = host.number(Calculation, Calculation.asked)
 
         # What a user's message leaves open is not the answer's. A plain prompt may end inside code that goes on.
-        turn = open_turn(vocabulary, prompt)
-        answers = source is not None or turn is not None or wants_answer(vocabulary, prompt)
         after_special = np.flatnonzero(spellings.special[prompt]).max(initial=-1) + 1
         continued = prompt[after_special if turn is None else turn :][-_CONTINUED:]
         state = scan.stepped(np, host, fresh[None], fresh[None], continued[None])[0, -1]

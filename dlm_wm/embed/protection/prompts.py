@@ -34,8 +34,14 @@ _INSIDE_ANSWER = re.compile(r"think|tool|channel|message|response|unk|<\|start\|
 _QUESTION = re.compile(r"(?:[?？؟]|\b(?:A|Answer):)\W*$")
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)*")
 _LIST_NUMBER = re.compile(r"^\W*\d+[.)] ", re.MULTILINE)
-# A hyphen or slash with no space around it is a range or a date, unless the question ends there.
-_FORMULA = re.compile(r"[\d)][a-z]? ?[+*×÷^=−] ?[-(\d]|\d [-/x] \(?\d|(?<![\d/-])\d{1,3}[-/]\d+ ?[?=]|\d ?% of \W?\d")
+_FORMULAS = (
+    r"[\d)][a-z]? ?[+*×÷^=−] ?[-(\d]",
+    # A hyphen or slash with no space around it is a range or a date, unless the question ends there.
+    r"\d [-/x] \(?\d|(?<![\d/-])\d{1,3}[-/]\d+ ?[?=]",
+    r"\d ?% (?:of \W?\d|off\b|interest|tax|tip\b)",
+    r"(?:add|difference between) \d+ (?:and|to) \d",
+)
+_FORMULA = re.compile("|".join(_FORMULAS))
 
 
 def answer_start(vocabulary: Vocabulary, prompt: np.ndarray) -> int:
@@ -69,8 +75,8 @@ def wants_answer(vocabulary: Vocabulary, prompt: np.ndarray) -> bool:
     return bool(templated or asks)
 
 
-def wants_calculation(vocabulary: Vocabulary, prompt: np.ndarray) -> bool:
-    """Whether the last paragraphs have a formula, or two numbers and a word that asks to combine them."""
+def wants_calculation(vocabulary: Vocabulary, prompt: np.ndarray, is_request: bool) -> bool:
+    """Whether the last paragraphs have a formula, or in a request two numbers and words that ask to combine them."""
     spellings, tail = spellings_of(vocabulary), prompt[-REQUEST:]
     messages = np.split(tail, np.flatnonzero(spellings.special[spellings.rows(tail)]))
     texts = [vocabulary.decode(message.tolist()).strip() for message in messages]
@@ -78,6 +84,8 @@ def wants_calculation(vocabulary: Vocabulary, prompt: np.ndarray) -> bool:
     if len(prompt) > REQUEST and request == texts[0]:  # its start is retrieved context, which has numbers of its own
         request = " ".join(re.split(r"(?<=[.!?。？])\s+", request.rpartition("\n\n")[2])[-4:])
     request = _LIST_NUMBER.sub("", request).lower()
-    asking, numbers = calculation_words()
-    count = len(_NUMBER.findall(request)) + sum(word in numbers for word in re.findall(r"\w+", request))
-    return bool(_FORMULA.search(request) or (count >= 2 and ("%" in request or asking.search(request))))
+    asking, operators, numbers = calculation_words()
+    in_digits = re.sub(r"\w+", lambda word: "1" if word[0] in numbers else word[0], request)
+    if _FORMULA.search(request) or not operators.isdisjoint(re.findall(r"\d (\w+) (?=\d)", in_digits)):
+        return True
+    return is_request and len(_NUMBER.findall(in_digits)) >= 2 and bool(asking.search(request))

@@ -45,6 +45,7 @@ nav:
       - models.md
       - integrations.md
       - serving.md
+      - marking.md
       - generating.md
       - planning.md
       - comparing.md

@@ -2,9 +2,11 @@
 
 import contextlib
 import io
+import os
 import re
 import shlex
 import subprocess
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,7 +34,7 @@ def steps(page):
 
 def run(step, names):
     """What the step prints. `names` holds the page's Python variables."""
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
+    with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.redirect_stderr(printed):
         if step.language == "python":
             exec(step.code, names)
         else:
@@ -45,7 +47,8 @@ def _run_command(command):
     """dlm-wm runs in this process, which saves importing PyTorch for each command."""
     words = shlex.split(command, comments=True)
     if words[:1] != ["dlm-wm"]:
-        print(subprocess.run(command, shell=True, check=True, capture_output=True, text=True).stdout, end="")
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])  # as in an activated .venv
+        print(subprocess.check_output(command, shell=True, text=True, env=os.environ | {"PATH": path}), end="")
         return
     with contextlib.ExitStack() as stack:
         if words[-2] == ">":
@@ -56,7 +59,7 @@ def _run_command(command):
             code = main(words[1:])
         except SystemExit as exit:
             code = exit.code
-    assert (code or 0) in ((0, 1) if words[1] == "detect" else (0,)), command
+    assert not code or words[1] == "detect", command  # detect's exit code is its answer, which the page shows
 
 
 def missing_lines(shown, printed):

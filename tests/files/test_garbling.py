@@ -9,7 +9,11 @@ import pypdf
 import pytest
 from pypdf.generic import ArrayObject, DecodedStreamObject, DictionaryObject, NameObject
 
+from dlm_wm.service.answers import answer
+from dlm_wm.service.content import PastedText, Upload
+from dlm_wm.service.limits import Refusal
 from tests.files.builders import PROSE, only, saved, zipped
+from tests.synthetic import marked_text
 
 ENGLISH = f"{PROSE} They said that the boats were late, and that this was not the first time. " * 3
 RUSSIAN = "Мы долго шли вдоль стены и смотрели, как чайки дерутся из-за рыбы, которую выбросили с лодок. " * 4
@@ -122,3 +126,25 @@ def test_a_pdf_font_with_no_map_to_unicode_is_unread(codes):
 def test_a_pdf_font_whose_codes_are_unicode_is_read():
     extract = only(identity_h_pdf(ENGLISH), "a.pdf")
     assert (extract.text, extract.unread, extract.garbled) == (ENGLISH, (), None)
+
+
+def test_garbage_is_an_error_and_never_not_found(detect, tmp_path):
+    (tmp_path / "a.pdf").write_bytes(identity_h_pdf(GARBAGE["glyph ids"]))
+    result = detect(tmp_path / "a.pdf")
+    assert (result.code, result.rows[0]["watermarked"]) == (2, None)
+    assert "not language" in result.rows[0]["error"]
+
+
+def test_a_mark_beside_garbage_is_still_read(detect, wm, tmp_path):
+    (tmp_path / "a.txt").write_text(f"{GARBAGE['ROT13'] * 8}\n{marked_text(wm, 9, 120)}", encoding="utf-8")
+    (row,) = detect(tmp_path / "a.txt").rows
+    assert row["identity"] == "0x9"
+    assert "not language" in row["unread"][0]
+
+
+@pytest.mark.parametrize(
+    "content", [PastedText(GARBAGE["cids"]), Upload(identity_h_pdf(GARBAGE["glyph ids"]), "a.pdf")]
+)
+def test_the_service_has_no_verdict_to_sign_for_garbage(wm, content):
+    with pytest.raises(Refusal, match="not language"):
+        answer(wm.detector(), content, 100_000, operator=False)

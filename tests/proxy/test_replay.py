@@ -86,7 +86,7 @@ def test_a_proxy_that_only_weighs_serves_format_3_too():
         def weigh(self, whole):
             return np.arange(len(text)), np.full(len(text), 7)
 
-    text = answer(toy_key(), 220)
+    text = answer(toy_key(), 150, temperature=2.5)
     diluted = " ".join([text, *np.random.default_rng(0).choice(WORDS, 1500)])
     assert evidence(diluted, proxy=FirstPart()) > 1.5 * evidence(diluted)
 

@@ -34,7 +34,7 @@ def publish() -> tempfile.TemporaryDirectory[str] | None:
 
 def shared_folder() -> Path | None:
     """Where a worker writes. There is none if the engine serves no metrics, or serves them from another node."""
-    name = os.environ.get(_OUR_FOLDER) or os.environ.get(_ENGINES_FOLDER)
+    name = os.environ.get(_ENGINES_FOLDER) or os.environ.get(_OUR_FOLDER)
     return Path(name) if name and Path(name).is_dir() else None
 
 

@@ -43,18 +43,20 @@ def prepare(worker: Any) -> None:
     config, attached = worker.vllm_config, []
     check_stamp(config)
     guards.check_config(settings.current(), config)
+    parallel = config.parallel_config
+    replicas = parallel.tensor_parallel_size * parallel.prefill_context_parallel_size  # ranks that sample the same
+    stages = parallel.pipeline_parallel_size
+    # Only the last stage of a pipeline samples. The second runner says which that is, and the first does not.
+    by_rank = worker.rank // replicas % stages == stages - 1
+    last_stage = getattr(getattr(worker, "model_runner", None), "is_last_pp_rank", by_rank)
 
     def loaded(*_: Any, **__: Any) -> None:
-        runner = getattr(worker, "model_runner", worker)
-        if not attached and getattr(runner, "is_last_pp_rank", True):  # only the last stage of a pipeline samples
-            attached.append(attach(runner, config))
+        if last_stage and not attached:
+            attached.append(attach(getattr(worker, "model_runner", worker), config))
 
     def warmed_up(*_: Any, **__: Any) -> None:
-        parallel = config.parallel_config
-        replicas = parallel.tensor_parallel_size * parallel.prefill_context_parallel_size
-        last_stage = worker.rank // replicas % parallel.pipeline_parallel_size == parallel.pipeline_parallel_size - 1
         for batch, requests in attached:
-            if batch.reporter is None and last_stage and worker.rank % replicas == 0:
+            if batch.reporter is None and worker.rank % replicas == 0:
                 requests.finish_all()
                 batch.reporter = Reporter(settings.current(), logger)
 

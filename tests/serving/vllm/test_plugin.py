@@ -120,7 +120,6 @@ def test_one_rank_reports_and_leaves_out_the_warm_up(start, monkeypatch, rank, r
     start()
     reporters, make, runner = [], hooks.Reporter, SecondRunner()
     monkeypatch.setattr(hooks, "Reporter", lambda *given: reporters.append(make(*given)) or reporters[0])
-    runner.is_last_pp_rank = rank >= 2
     worker = SimpleNamespace(rank=rank, model_runner=runner, load_model=lambda: None)
     worker.vllm_config = config(tensor_parallel_size=2, pipeline_parallel_size=2)
     worker.compile_or_warm_up_model = lambda: drive(runner, [None], 1, name="warm-up")

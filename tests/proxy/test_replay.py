@@ -43,7 +43,7 @@ class Remembering:
 @pytest.mark.parametrize("context", [1, 2])
 def test_the_writer_names_a_text_that_the_key_alone_does_not(context):
     wm = toy_key(context=context)
-    text = answer(wm, 220)
+    text = answer(wm, 300)
     assert wm.detect(text).identity is None
     found = wm.detect(text, proxy="auto")
     assert (found.identity, found.weighted) == (IDENTITY, True)
@@ -64,7 +64,7 @@ def test_a_sibling_with_another_tokenizer_gives_the_same_evidence():
     for layer in sibling.lm_head, sibling.transformer.wte:
         layer.weight = torch.nn.Parameter(layer.weight[order])
     sibling.save_pretrained(folder)
-    text = answer(toy_key(), 220)
+    text = answer(toy_key(), 300)
     assert evidence(text, proxy=folder) == pytest.approx(evidence(text, proxy="auto"), abs=0.5)
 
 
@@ -104,7 +104,7 @@ def test_the_false_positive_rate_holds_on_the_proxys_own_text():
 
 def test_the_proxy_reads_only_what_the_key_alone_did_not_name_and_in_one_batch():
     proxy, wm = Remembering(), toy_key()
-    texts = [answer(wm, 150, temperature=2.5), answer(wm, 220), answer(None, 100), ""]
+    texts = [answer(wm, 150, temperature=2.5), answer(wm, 300), answer(None, 100), ""]
     assert [found.identity for found in wm.detector(proxy=proxy).many(texts)] == [IDENTITY, IDENTITY, None, None]
     assert proxy.batches == [2]
 

@@ -162,7 +162,7 @@ def test_prompts_are_encoded_as_transformers_does_it(name):
 
 
 def test_detection_through_a_server_needs_no_torch(server, toy_file, tmp_path):
-    (tmp_path / "text").write_text(answer(toy_key(), 220))
+    (tmp_path / "text").write_text(answer(toy_key(), 300))
     program = "import sys; sys.modules.update(torch=None, transformers=None); from dlm_wm.cli import main; main()"
     command = [sys.executable, "-c", program, "detect", "--key", toy_file, "--json", tmp_path / "text", "--proxy"]
     served, local = (subprocess.run([*command, each], capture_output=True, text=True) for each in (server.url, "auto"))

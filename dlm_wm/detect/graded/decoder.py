@@ -91,7 +91,7 @@ class _Search:
         spans = self._query.spans
         peaks, scores = blind_peaks(self._entries) if spans and self._decoder.screens_blind else ([], None)
         whole = WindowTest(self._entries, self._everything, scores)
-        share, *shares = proposed_shares(whole.fragments.odds, [each.odds for each in peaks]) if peaks else [1]
+        share, *shares = proposed_shares(whole.fragments.odds, [each.own_odds for each in peaks]) if peaks else [1]
         self._test(whole, share)
         if spans and not self._is_taken(self._everything):
             self._search_followed()

@@ -24,18 +24,22 @@ _PAIRS_A_PEAK = 1000  # of text, for each further peak with odds against it
 _TEMPER = 0.7  # of the odds, where they weigh a peak's edges: a wrong payload leads in some of its windows
 _UNLIKELY = -7  # log2 odds below which no peak is proposed
 _CLEAR = 3  # log2 odds from which a peak may overlap a better one
+_OVERLAP_BITS = 12
 _HOPELESS = -8  # bits by which a window's best payload falls short of the number of payloads
 
 
 class Peak:
     """A place where a passage may be.
 
-    `odds` are log2 of the odds that there is one here, if the text was as likely as not to have one.
+    `odds` are log2 of the odds that there is one here, if the text was as likely as not to have one. `own_odds`
+    are those that it is not a better peak's.
     """
 
-    def __init__(self, windows: np.ndarray, odds: np.ndarray, best: int, pairs: int) -> None:
+    def __init__(self, windows: np.ndarray, odds: np.ndarray, best: int, pairs: int, overlaps: bool) -> None:
         """windows (n, 2), in blocks and in the order of their ends, and odds (n,): all that the screen scored."""
         self._windows, self._odds, self._best, self._pairs, self.odds = windows, odds, best, pairs, float(odds[best])
+        # A window that overlaps a better peak is often just a part of that passage, in which wrong values lead.
+        self.own_odds = self.odds - _OVERLAP_BITS * overlaps
 
     @cached_property
     def windows(self) -> list[range]:
@@ -128,14 +132,16 @@ def _distinct(windows: np.ndarray, odds: np.ndarray, leaders: np.ndarray, pairs:
     # Every place is as likely as any other, and there are fewer long windows than short ones.
     odds = (odds + np.log2(np.diff(windows)[:, 0] / blocks_in(pairs)) - _LENGTH_BITS).round(6)
     peaks: list[Peak] = []
+    beside = np.zeros(len(odds), bool)  # overlapping a peak
     order, known, new = np.argsort(-odds, kind="stable"), np.zeros(leaders.shape, bool), np.ones(len(odds), bool)
     for best in order[odds[order] >= _UNLIKELY].tolist():
         if not new[best]:
             continue
         if odds[best] < 0 and len(peaks) >= 3 + pairs // _PAIRS_A_PEAK:
             break
-        peaks.append(Peak(windows, odds, best, pairs))
         near = _overlapping(windows, *windows[best])
+        peaks.append(Peak(windows, odds, best, pairs, overlaps=bool(beside[best])))
+        beside[near] = True
         known[near] |= leaders[near] == leaders[best]
         new[near] &= (odds[near] >= _CLEAR) & (2 * known[near].sum(axis=1) <= leaders.shape[1])
     return peaks

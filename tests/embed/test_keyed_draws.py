@@ -15,7 +15,7 @@ from dlm_wm.embed.denoising import DenoisingState, Proposal
 from dlm_wm.embed.graded.next_token import UNKEYED_OPENING
 from dlm_wm.embed.marker import Marker
 from tests.embed.causal import PROMPT, evidence, fair_regret, logits_for, write
-from tests.synthetic import WIDTH, key, words
+from tests.synthetic import WIDTH, drawn_ids, key, words
 
 WM = key(key_format=3, colors=8)
 BREAK = 50118
@@ -89,9 +89,18 @@ def test_by_default_a_text_gets_what_names_it_and_not_much_more(temperature):
     assert temperature or regrets.max() <= -math.log(0.02)
 
 
-def test_a_text_that_is_ahead_pays_nothing():
-    free, paced = (write(WM, length=150, temperature=1.5, spread=0.3, pace=pace)[0] for pace in (0, 0.01))
-    assert free == paced
+def test_only_a_text_that_lags_is_paid_for():
+    def next_logits(text, pace):
+        marker = Marker(WM.fingerprint, EmbedConfig(pace=pace, salt=0, protect=False), 1, "cpu")
+        logits = logits_for(0)[None]
+        marker.start(0, 7, PROMPT, 0.7, seed=0)
+        marker.advance(torch.tensor([0]), torch.tensor([text]))
+        marker.mark_next(logits, torch.tensor([0]))
+        return logits
+
+    ahead, behind = (drawn_ids(WM, 7, 60, [choices]) for choices in (8, 1))
+    assert torch.allclose(next_logits(ahead, None), next_logits(ahead, 0))
+    assert not torch.equal(next_logits(behind, None), next_logits(behind, 0))
 
 
 def test_heat_never_lifts_a_token_below_the_floor():

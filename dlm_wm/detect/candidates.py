@@ -31,7 +31,7 @@ class Candidates:
         # A long list times every salt is too much to score. It is looked for among the leaders of a blind search.
         self.enumerable = not key.layout.salt_bits or len(self.names) == 1 or self.payloads <= _ENUMERATED
 
-    def __contains__(self, identity: int) -> bool:
+    def __contains__(self, identity: object) -> bool:
         return identity in self.names
 
     @cached_property

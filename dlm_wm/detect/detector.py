@@ -8,6 +8,7 @@ from functools import cache
 from dlm_wm.detect import jit
 from dlm_wm.detect.candidates import Candidates
 from dlm_wm.detect.colored.decoder import ColorDecoder
+from dlm_wm.detect.colored.recovery import REACH
 from dlm_wm.detect.corrections import Corrections, whole_text_factor
 from dlm_wm.detect.decoder import Decoder, Query
 from dlm_wm.detect.findings import Findings
@@ -18,7 +19,7 @@ from dlm_wm.detect.scored import ScoredPairs
 from dlm_wm.detect.text.predictions import Chat, Predictor
 from dlm_wm.detect.text.weights import Proxy, Weigh
 from dlm_wm.detect.tokenized import MAX_CHARACTERS, Text, Tokenized, tokenize
-from dlm_wm.errors import WatermarkError, check_number
+from dlm_wm.errors import WatermarkError, check_choice, check_number
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import Identity, identity_of, parse_identity
 from dlm_wm.scheme.layout import TABULATED
@@ -60,6 +61,7 @@ class Detector:
         temperature: float | None = None,
     ) -> None:
         check_number("fpr", fpr, 0, 1, exclusive=True)
+        check_choice("algorithm", algorithm, tuple(REACH))
         if sum(each is not None for each in (identity, user, candidates)) > 1:
             raise WatermarkError("Give one identity, one user or a list of candidates, not several of these.")
         if proxy is not None and not is_proxy(proxy):

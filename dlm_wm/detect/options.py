@@ -19,6 +19,7 @@ class DetectOptions(TypedDict, total=False):
         candidates: Names or numbers to look for. An identity that is not listed is still reported, with no name.
         spans: Whether to search for marked passages inside the text (the default), or to test only the whole of it.
         algorithm: How keys of formats 1 and 2 search a fragment: "auto" (the default), "exhaustive", "mitm" or "plain".
+            Under format 3 they are all the same search.
         proxy: A language model that tells which tokens were free choices, so that shorter texts can be read: "auto"
             (the key's own model), a name or folder, the URL of an OpenAI-compatible server, "length" (which needs no
             model), or a `Predictor` or `Proxy` object.

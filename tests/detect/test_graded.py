@@ -281,8 +281,13 @@ def test_in_a_batch_each_text_gets_its_own_answer_or_error(wm):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"), [({"prompt": "Why?"}, "only helps a proxy"), ({"algorithm": "mitm"}, "Drop")]
+    ("options", "message"), [({"prompt": "Why?"}, "only helps a proxy"), ({"algorithm": "fast"}, "one of")]
 )
-def test_options_that_would_do_nothing_are_refused(wm, options, message):
+def test_options_that_make_no_sense_are_refused(wm, options, message):
     with pytest.raises(WatermarkError, match=message):
         wm.detector(**options)
+
+
+def test_every_algorithm_is_the_same_search(wm):
+    ids = marked_ids(wm, 9, 100)
+    assert wm.detect(ids, algorithm="mitm") == wm.detect(ids, algorithm="plain") == wm.detect(ids)

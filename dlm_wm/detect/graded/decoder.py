@@ -25,7 +25,6 @@ from dlm_wm.detect.graded.screening import Peak, blind_peaks, blocks_in, listed_
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.scored import ScoredPairs
 from dlm_wm.detect.windows import runs, widened
-from dlm_wm.errors import WatermarkError
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.graded import Codewords
 from dlm_wm.scheme.identity import from_fragments, to_fragments
@@ -44,10 +43,6 @@ class GradedDecoder:
     most_bits = -math.log2(CHANCES[-1])
 
     def __init__(self, fingerprint: Fingerprint, query: Query) -> None:
-        if query.algorithm not in ("auto", "exhaustive"):
-            raise WatermarkError(
-                f"A key of format 3 is always searched exhaustively, not by {query.algorithm!r}. Drop the algorithm."
-            )
         self.fingerprint, self.query = fingerprint, query
         self.blind = query.blind or query.candidates is None
         self.both = self.blind and query.candidates is not None
@@ -236,7 +231,7 @@ class _Search:
 
     def _is_taken(self, window: range) -> bool:
         """Whether too little of a window lies outside the passages that were found to hold another."""
-        return np.count_nonzero(~self._taken[window.start : window.stop]) < 24
+        return int(np.count_nonzero(~self._taken[window.start : window.stop])) < 24
 
     def _window_factor(self, window: range) -> float:
         return window_factor(blocks_in(len(window)), blocks_in(len(self._everything)))

@@ -144,7 +144,7 @@ def window_odds(
             for k in range(sizes[j]):
                 own[k] = score = np.int32(after[k] - before[k])
                 top = max(top, score)
-            tops[j], total = top, total + top
+            tops[j], total = top, total + int(top)
         best, rate = -np.inf, np.int32(0)
         for s in range(len(slopes)):
             if total * slopes[s] - moments[w, s] > best:

@@ -122,10 +122,8 @@ def likelihood_ratios(
 
     won = _lookup(written[drawn_at], shared, calibration.written_shift, calibration.blur, won=True)
     lost = _lookup(others[drawn_at[pair], column], shared[pair], 0, calibration.blur, won=False)
-    weights = np.concatenate([calibration.written_trust * trust * ~outspelt, calibration.passed_trust * trust[pair]])[
-        :, None
-    ]
-    ratios = 1 - weights + weights * np.concatenate([won, lost])
+    weights = np.concatenate([calibration.written_trust * trust * ~outspelt, calibration.passed_trust * trust[pair]])
+    ratios = 1 + weights[:, None] * (np.concatenate([won, lost]) - 1)
     ratios[: len(members)][np.isnan(predictions.written[drawn_at])] = _DEFAULT_RATIOS
     return context[fresh], successor[fresh], members[at, -1][fresh], ratios[fresh]
 

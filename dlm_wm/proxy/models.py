@@ -23,5 +23,5 @@ def load_model_proxy(
     tokenizer = load_tokenizer(tokenizer_name, profile, trust_remote_code)
     backend = getattr(tokenizer, "backend_tokenizer", None)
     vocabulary = Vocabulary(name, backend) if backend else load_vocabulary(tokenizer_name, profile.split_pattern)
-    kind = LocalProxy if profile.loop == "causal" else DiffusionProxy
-    return kind(Model(network, tokenizer, profile), vocabulary)
+    model = Model(network, tokenizer, profile)
+    return LocalProxy(model, vocabulary) if profile.loop == "causal" else DiffusionProxy(model, vocabulary)

@@ -69,7 +69,8 @@ def template_errors() -> Iterator[None]:
 
 def _tokenizer_settings(vocabulary: Vocabulary) -> dict[str, Any]:
     """tokenizer_config.json, with the template from its own file if it has one. Without them a text is still read."""
-    name, revision, settings = vocabulary.name, vocabulary.revision, {}
+    name, revision = vocabulary.name, vocabulary.revision
+    settings: dict[str, Any] = {}
     try:
         settings = hub.read_json(name, "tokenizer_config.json", revision)
         path = hub.find_file(name, "chat_template.jinja", download="chat_template" not in settings, revision=revision)
@@ -94,7 +95,7 @@ def _environment() -> jinja2.Environment:
     def refuse(message: str) -> NoReturn:
         raise jinja2.TemplateError(message)
 
-    extensions = [loopcontrols, _GenerationTag]
+    extensions: list[type[Extension]] = [loopcontrols, _GenerationTag]
     environment = ImmutableSandboxedEnvironment(trim_blocks=True, lstrip_blocks=True, extensions=extensions)
     environment.filters["tojson"] = lambda value, **options: json.dumps(value, **{"ensure_ascii": False} | options)
     environment.globals.update(raise_exception=refuse, strftime_now=lambda form: datetime.now().strftime(form))

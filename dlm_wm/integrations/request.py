@@ -10,6 +10,7 @@ from dlm_wm import readback
 from dlm_wm.detect.graded.power import chance_named
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.denoising import DenoisingState, Ranking
+from dlm_wm.embed.graded import pacing
 from dlm_wm.embed.protection import hidden_tokens
 from dlm_wm.errors import check_choice
 from dlm_wm.integrations.outputs import Answer
@@ -84,6 +85,11 @@ class EmbedRequest:
         if not known or self.config.horizon or self.config.off:
             return self
         return replace(self, config=replace(self.config, horizon=cast(int, length)))
+
+    def for_likely_length(self, length: int) -> "EmbedRequest":
+        """As `for_length`, for a guess from a first canvas. The text may go on, so a guess never turns the mark off."""
+        too_short = not pacing.schedule(self.fingerprint.layout, None, max(length, 1), 0.0)[0]
+        return self if too_short else self.for_length(length)
 
     def _readable(self, answer: Answer, identity: int) -> Readable:
         """The tokens are decoded first, since a reader gets text, which may encode to other tokens."""

@@ -50,7 +50,7 @@ def test_a_prompt_is_not_scored_as_if_generated(wm):
     prompt = marked_text(wm, 1, 100, rate=1)
     with pytest.warns(WatermarkWarning):
         assert not wm.generate(prompt, 1, model=Toy(), length=4).verified
-    assert wm.generate(prompt, 2, model=Toy(), **QUICK | {"strength": None, "length": 96}).verified
+    assert wm.generate(prompt, 2, model=Toy(), **QUICK | {"strength": None, "pace": 1.6}).verified
 
 
 def test_verified_speaks_of_the_text_not_of_the_generated_tokens(wm):
@@ -64,7 +64,8 @@ def test_verified_speaks_of_the_text_not_of_the_generated_tokens(wm):
 
 
 @pytest.mark.parametrize("temperature", [0.5, 2.0])
-def test_the_strength_is_the_one_asked_for_after_temperature_and_top_k(wm, temperature):
+def test_the_strength_is_the_one_asked_for_after_temperature_and_top_k(temperature):
+    wm = key(colors=8, key_format=2)
     (first, second), failing = marked_ids(wm, 1, 2, rate=1), marked_ids(wm, 1, 2, rate=0)[1]
     scores = torch.full((1, WIDTH), -30.0).index_put((torch.tensor(0), torch.tensor([second, failing])), torch.ones(2))
     scores[0, second] = 0
@@ -88,7 +89,7 @@ def test_the_samplers_random_numbers_are_left_alone(wm):
 def test_settings_that_embed_nothing_are_not_accepted_silently(wm):
     with pytest.warns(WatermarkWarning, match="no mark"):
         wm.hook(1, strength=0)
-    for settings in ({"strength": -1}, {"pace": 0}, {"strenght": 2}):
+    for settings in ({"strength": -1}, {"pace": -1}, {"strenght": 2}):
         with pytest.raises(WatermarkError):
             wm.hook(1, **settings)
     with pytest.raises(WatermarkError, match="colors"):

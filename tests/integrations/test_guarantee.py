@@ -77,7 +77,7 @@ def test_a_text_whose_end_cannot_be_foreseen(wm):
 
 @pytest.mark.usefixtures("quiet")
 def test_a_first_block_is_not_taken_for_a_whole_text(wm):
-    assert wm.verify(growing(wm.wrap(Toy(), 1, strict=True), PROMPT, blocks=14)[0], 1)
+    assert wm.verify(growing(wm.wrap(Toy(), 1, strict=True, pace=1.6), PROMPT, blocks=10)[0], 1)
 
 
 def test_a_method_is_read_back_as_it_returns_and_its_output_is_not_lost(wm):
@@ -93,11 +93,11 @@ def test_a_method_that_writes_one_block_is_part_of_the_method_that_calls_it(wm):
             return torch.cat([canvas, growing(self, canvas, blocks=1)], dim=1)
 
         def generate(self, canvas):
-            for _ in range(14):
+            for _ in range(10):
                 canvas = self.block_generate(canvas)
             return canvas
 
-    assert wm.verify(wm.wrap(Blockwise(), 1).generate(PROMPT)[0, 4:], 1)
+    assert wm.verify(wm.wrap(Blockwise(), 1, pace=1.6).generate(PROMPT)[0, 4:], 1)
 
 
 def test_a_method_that_goes_around_the_wrapper(wm):

@@ -58,7 +58,9 @@ class DreamHook(Hook):
             alg = self._alg or sys._getframe(1).f_locals.get("alg")
             self._ranking = "drawn" if alg == "maskgit_plus" else "other"
             length = int((x == self.mask_id).sum(dim=1).max())
-            self._begin(len(x), length)
+            self._begin(len(x), self._request.for_length(length))
+            self._canvas = x.cpu().numpy().copy()
+            self._state.track(self._canvas)
             per_step = -(-length // self._steps)
             self._schedule = Schedule(self._steps, per_step, self._extra)
             return x

@@ -38,10 +38,10 @@ class Hook:
 
     def reset(self, rows: int | None = None) -> None:
         """Forget the batch. `rows` is the size of the next one."""
-        self._begin(rows or len(self._request.identities))
+        self._begin(rows or len(self._request.identities), self._request)
 
-    def _begin(self, rows: int, length: int | None = None) -> None:
-        self._state = self._request.for_length(length).new_state(self.mask_id, rows, self._ranking)
+    def _begin(self, rows: int, request: EmbedRequest) -> None:
+        self._state = request.new_state(self.mask_id, rows, self._ranking)
         self._started = False
         self._canvas = np.zeros((len(self._state.identities), 0), int)
         self._logits: torch.Tensor | None = None  # of every position, to judge the loop's edits by
@@ -173,8 +173,9 @@ class Hook:
         return self._state.revocations.copy()
 
     def _follow(self, canvas: np.ndarray) -> None:
-        if len(canvas) != len(self._canvas) or self._is_another(canvas):
-            self.reset(len(canvas))
+        if len(canvas) != len(self._canvas) or not self._canvas.size or self._is_another(canvas):
+            masks = int((canvas == self.mask_id).sum(axis=1).max(initial=0))
+            self._begin(len(canvas), self._request.for_likely_length(masks))
         self._canvas = canvas
         self._state.track(canvas)
 

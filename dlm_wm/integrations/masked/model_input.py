@@ -24,6 +24,10 @@ class ModelInput:
     def stop(self) -> int:
         return self.start + self.ids.shape[1]
 
+    def room(self, mask_id: int) -> int:
+        """For a text's first call: how many tokens the loop has laid out room for."""
+        return int((self.ids == mask_id).sum(axis=1).max()) + max(self.total_length - self.stop, 0)
+
     def first_half(self) -> "ModelInput":
         half = len(self.ids) // 2
         return replace(self, source=self.source[:half], ids=self.ids[:half])

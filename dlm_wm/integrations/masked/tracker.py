@@ -113,7 +113,9 @@ class LoopTracker:
 
     def _begin(self, shown: ModelInput, before: Transcript | None, device: torch.device) -> Transcript:
         seeds = seeds_from(None, len(shown.ids), device) if self.loop_config.temperature else None
-        request = self.request.for_length(self.loop_config.length)
+        request = self.request.for_length(self.loop_config.length).for_likely_length(
+            shown.room(self.loop_config.mask_id)
+        )
         self._state = request.new_state(self.loop_config.mask_id, len(shown.ids), "unseen", seeds)
         self._state.threshold = self.loop_config.threshold
         self._last_read: list[list[int]] | None = None

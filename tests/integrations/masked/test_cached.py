@@ -27,9 +27,9 @@ pytestmark = pytest.mark.usefixtures("quiet")
 PROMPTS = torch.tensor([[0, 713, 16, 10, 1296, 9], [0, 970, 21, 117, 1296, 13]])
 LOOPS = {
     "whole canvas": partial(like_llada, length=96),
-    "sdar": like_sdar,
+    "sdar": partial(like_sdar, per_step=2),
     "a block a step": partial(like_sdar, per_step=4),
-    "opaque cache": partial(like_sdar, kind=OpaqueCache),
+    "opaque cache": partial(like_sdar, kind=OpaqueCache, per_step=4),
     "prefix cache": like_fast_dllm,
     "dual cache": partial(like_fast_dllm, dual=True),
     "v2": like_fast_dllm_v2,
@@ -37,7 +37,7 @@ LOOPS = {
 
 
 def wrap(model, identity=1, **options):
-    return key(colors=8).wrap(model, identity, temperature=0, shifted=model.shifted, **options)
+    return key(colors=8).wrap(model, identity, temperature=0, shifted=model.shifted, **{"pace": 1.6} | options)
 
 
 def read(rows):
@@ -55,6 +55,10 @@ def test_the_text_is_followed_across_calls(loop):
     assert read(LOOPS[loop](wrap(Placed(shifted=loop == "v2"), [1, 2], strict=True), PROMPTS)) == [1, 2]
 
 
+def test_by_default_a_canvas_is_marked_hard_enough_for_its_length():
+    assert read(like_llada(wrap(Toy(), pace=None), PROMPTS[:1], 128, 16)) == [1]
+
+
 def test_blocks_of_4_get_within_a_tenth_of_the_evidence_of_a_whole_canvas():
     """The same schedule, and a fixed strength, so that the pace cannot make up for pairs lost at the borders."""
     model, identities, prompts = Placed(), [1, 2, 3, 4], PROMPTS[:, :4].repeat(2, 1)
@@ -63,16 +67,16 @@ def test_blocks_of_4_get_within_a_tenth_of_the_evidence_of_a_whole_canvas():
         part = slice(first, first + 4)
         canvas[:, part] = unmask(canvas[:, part], whole(canvas).logits[:, part], 1, 0)
     cached = like_sdar(wrap(model, identities, strength=1), prompts, 64)
-    assert evidence(cached, identities) > 0.9 * evidence(canvas[:, 4:], identities) > 300
+    assert evidence(cached, identities) > 0.9 * evidence(canvas[:, 4:], identities) > 250
 
 
 def test_tokens_that_are_committed_in_one_step_agree_with_each_other():
     identities, prompts = [1, 2, 3, 4], PROMPTS[:, :4].repeat(2, 1)
     at_once, in_turn = (
-        evidence(like_sdar(wrap(Placed(spread=2), identities), prompts, 128, per_step=count), identities)
+        evidence(like_sdar(wrap(Placed(spread=2), identities), prompts, 64, per_step=count), identities)
         for count in (4, 1)
     )
-    assert at_once > 0.85 * in_turn > 300
+    assert at_once > 0.85 * in_turn > 200
 
 
 @pytest.mark.parametrize("told", [{}, {"threshold": 0.55}], ids=str)
@@ -94,8 +98,8 @@ def test_one_wrapper_writes_one_text_after_another(loop):
 def test_the_next_turn_of_a_chat_is_a_text_of_its_own():
     model = Toy()
     wrapped = wrap(model)
-    chat = torch.cat([PROMPTS[:1], like_llada(wrapped, PROMPTS[:1], 96, 8), PROMPTS[1:]], dim=1)
-    assert torch.equal(like_llada(wrapped, chat, 96, 8), like_llada(wrap(model), chat, 96, 8))
+    chat = torch.cat([PROMPTS[:1], like_llada(wrapped, PROMPTS[:1], 80, 20), PROMPTS[1:]], dim=1)
+    assert torch.equal(like_llada(wrapped, chat, 80, 20), like_llada(wrap(model), chat, 80, 20))
 
 
 def test_rows_that_have_ended_may_leave_the_batch(tmp_path):

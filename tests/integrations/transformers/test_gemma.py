@@ -67,7 +67,7 @@ def write(model, prompts=PROMPTS, length=2 * CANVAS, **options):
 def test_a_wrapped_model_marks_and_leaves_the_callers_list_alone(wm, model, monkeypatch, quiet):
     speak(monkeypatch, model)
     own = transformers.LogitsProcessorList()
-    rows = write(wm.wrap(model, [1, 2], strict=True), logits_processor=own)
+    rows = write(wm.wrap(model, [1, 2], strict=True, pace=1.5), logits_processor=own)
     assert [wm.detect(row).identity for row in rows] == [1, 2]
     assert not own
 
@@ -98,8 +98,8 @@ def test_our_generate_runs_it_from_a_folder_and_a_seed_repeats(tmp_path):
     config.save_pretrained(tmp_path)
     wm, state = Watermark.create(tmp_path, secret=bytes(32)), torch.get_rng_state()
     with pytest.warns(WatermarkWarning, match="cannot be read back"):
-        first, second = (wm.generate("One day", 1, length=8, seed=seed) for seed in (0, 1))
-    whole = wm.generate("One day", 1, length=3 * CANVAS, seed=0)
+        first, second = (wm.generate("One day", 1, length=8, seed=seed, pace=1.5) for seed in (0, 1))
+    whole = wm.generate("One day", 1, length=3 * CANVAS, seed=0, pace=1.5)
     assert whole.verified
     assert first.tokens == whole.tokens[:8] != second.tokens
     assert whole.forward_passes == 6

@@ -20,7 +20,7 @@ class Denoiser:
         self._model, self._profile = model, profile
         self._head = getattr(model, profile.head, None) if profile.head else None
         self._filler = getattr(getattr(model, "config", None), "pad_token_id", None) or 0
-        self.device = torch.device(getattr(model, "device", "cpu"))
+        self.device = _device_of(model)
 
     def __call__(self, canvas: np.ndarray, where: np.ndarray) -> torch.Tensor:
         """(n, vocabulary) float32, for the n positions in `where`. Both arguments are (batch, length)."""
@@ -44,6 +44,12 @@ class Denoiser:
         if self._head is None:
             return logits_of(self._model(ids, **extra))[rows_at, columns_at].float()
         return self._head(self._model.base_model(ids, **extra)[0][rows_at, columns_at]).float()
+
+
+def _device_of(model: Any) -> torch.device:
+    """Where a model takes its input. One that does not say has it where its first weights are."""
+    weights = next(model.parameters(), None) if isinstance(model, torch.nn.Module) else None
+    return torch.device(getattr(model, "device", torch.get_default_device() if weights is None else weights.device))
 
 
 def network_of(model: Model) -> Any:

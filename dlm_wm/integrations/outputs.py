@@ -9,8 +9,8 @@ import torch
 class Answer(NamedTuple):
     """One finished text, to be read back."""
 
-    prompt: np.ndarray  # (length,): it may open the model's thinking
-    tokens: list[int]  # up to the end token. A continued answer has its earlier part too.
+    prompt: np.ndarray  # (length,): it may open the model's thinking, or end with the answer's first part
+    tokens: list[int]  # what follows the prompt, up to the end token
     model_evidence: float | None = None  # the bits that a reader with the model would get, where the embedder knows
 
 

@@ -11,7 +11,7 @@ from dlm_wm.detect.graded.power import chance_named
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.denoising import DenoisingState, Ranking
 from dlm_wm.embed.graded import pacing
-from dlm_wm.embed.protection import hidden_tokens
+from dlm_wm.embed.protection import answer_start, hidden_tokens
 from dlm_wm.errors import check_choice
 from dlm_wm.integrations.outputs import Answer
 from dlm_wm.loading.profiles import Profile
@@ -93,8 +93,10 @@ class EmbedRequest:
 
     def _readable(self, answer: Answer, identity: int) -> Readable:
         """The tokens are decoded first, since a reader gets text, which may encode to other tokens."""
-        fingerprint, tokens = self.fingerprint, np.array(answer.tokens, np.int64)
-        hidden = hidden_tokens(fingerprint.vocabulary, answer.prompt[answer.prompt >= 0], tokens, self.config.thinking)
+        fingerprint, prompt = self.fingerprint, answer.prompt[answer.prompt >= 0]
+        start = answer_start(fingerprint.vocabulary, prompt)  # the user is shown a continued answer whole
+        tokens = np.concatenate([prompt[start:], np.array(answer.tokens, np.int64)])
+        hidden = hidden_tokens(fingerprint.vocabulary, prompt[:start], tokens, self.config.thinking)
         if readback.reads_back(fingerprint, fingerprint.vocabulary.decode(tokens[~hidden].tolist()), identity):
             return "key"
         if answer.model_evidence is None:

@@ -110,7 +110,7 @@ class CausalBatch:
     def _move_rows(self, output: torch.Tensor) -> None:
         """Give each row the state of the row that held its text one step ago."""
         if self._same_opening is None:
-            keys = [(each.prompt.tobytes(), repr(each.source), each.payloads.tobytes()) for each in self._openings]
+            keys = [[None if part is None else part.tobytes() for part in each] for each in self._openings]
             groups = torch.tensor([keys.index(key) for key in keys], device=output.device)
             self._same_opening = groups[:, None] == groups
         parents = (output[:, None] == self._output).all(2) & self._same_opening

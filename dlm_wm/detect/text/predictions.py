@@ -39,7 +39,10 @@ class Hints(NamedTuple):
 
     def over(self, defaults: "Hints") -> "Hints":
         """These hints, with the defaults for what they leave open."""
-        return Hints(*(default if own is None else own for own, default in zip(self, defaults, strict=True)))
+        return Hints(
+            defaults.prompt if self.prompt is None else self.prompt,
+            defaults.temperature if self.temperature is None else self.temperature,
+        )
 
 
 class Predictions(NamedTuple):

@@ -28,7 +28,8 @@ def test_roberta_writes_english_that_carries_the_identity(wm):
 
 @short_text
 @pytest.mark.parametrize("policy", POLICIES)
-def test_every_policy_runs_on_roberta(wm, policy):
+def test_every_policy_runs_on_roberta(policy):
+    wm = key(key_format=2)  # where a pair that holds says more, so that 20 tokens are enough
     result = wm.generate("Doctors say", 5, policy, length=20, strength=99, protect=False, seed=1)
     assert len(result.tokens) == 20
     assert wm.detect(result.tokens, identity=5, fpr=0.01).watermarked
@@ -46,8 +47,9 @@ def test_sampling_settings(wm, settings):
 @pytest.mark.parametrize(
     ("settings", "default"),
     [
-        ({"tokens_per_step": 2}, "none"),
-        ({"tokens_per_step": 4}, "revisit"),
+        ({"tokens_per_step": 2, "temperature": 0}, "none"),
+        ({"tokens_per_step": 4, "temperature": 0}, "revisit"),
+        ({"tokens_per_step": 4}, "none"),  # keyed draws are free, and a policy is not
         ({"tokens_per_step": 4, "strength": 0}, "none"),
     ],
 )
@@ -64,10 +66,10 @@ def test_a_low_temperature_still_carries_the_mark(wm, temperature):
 
 
 def test_a_short_text_gets_the_pace_that_it_needs():
-    wm, options = key(colors=8), {"model": Toy(), "length": 56, "tokens_per_step": 2, "seed": 0}
-    assert all(each.verified for each in wm.generate(["This"] * 4, [1, 2, 3, 4], **options))
+    wm, options = key(colors=8), {"model": Toy(), "length": 112, "tokens_per_step": 4, "temperature": 0}
+    assert all(each.verified for each in wm.generate(["This"] * 2, [1, 2], **options))
     with pytest.warns(UserWarning, match="cannot be read back"):
-        wm.generate(["This"] * 4, [1, 2, 3, 4], pace=0.5, **options)
+        wm.generate(["This"] * 2, [1, 2], horizon=300, **options)
 
 
 def test_top_k_and_top_p_cut_the_right_tokens():

@@ -234,6 +234,6 @@ def test_diffusion_gemma_refuses_a_policy(wm, gemma):
 def test_generate_runs_llada2s_pipeline(tmp_path):
     (tmp_path / "own.toml").write_text('loop = "llada2"\n')
     wm = Watermark.create(ROBERTA, profile=tmp_path / "own.toml", secret=bytes(32))
-    result = wm.generate("One day", 1, "hybrid", model=Toy(), length=64, tokens_per_step=4, strength=9, seed=0)
+    result = wm.generate("One day", 1, "hybrid", model=Toy(), length=96, tokens_per_step=4, strength=9, seed=0)
     assert result.verified
-    assert result.forward_passes > 16
+    assert result.forward_passes > 24

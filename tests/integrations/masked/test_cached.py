@@ -62,21 +62,21 @@ def test_by_default_a_canvas_is_marked_hard_enough_for_its_length():
 def test_blocks_of_4_get_within_a_tenth_of_the_evidence_of_a_whole_canvas():
     """The same schedule, and a fixed strength, so that the pace cannot make up for pairs lost at the borders."""
     model, identities, prompts = Placed(), [1, 2, 3, 4], PROMPTS[:, :4].repeat(2, 1)
-    whole, canvas = wrap(model, identities, strength=1), blank(prompts, 64)
+    whole, canvas = wrap(model, identities, strength=3), blank(prompts, 64)
     for first in np.repeat(np.arange(4, 68, 4), 4):
         part = slice(first, first + 4)
         canvas[:, part] = unmask(canvas[:, part], whole(canvas).logits[:, part], 1, 0)
-    cached = like_sdar(wrap(model, identities, strength=1), prompts, 64)
-    assert evidence(cached, identities) > 0.9 * evidence(canvas[:, 4:], identities) > 250
+    cached = like_sdar(wrap(model, identities, strength=3), prompts, 64)
+    assert evidence(cached, identities) > 0.9 * evidence(canvas[:, 4:], identities) > 300
 
 
 def test_tokens_that_are_committed_in_one_step_agree_with_each_other():
     identities, prompts = [1, 2, 3, 4], PROMPTS[:, :4].repeat(2, 1)
     at_once, in_turn = (
-        evidence(like_sdar(wrap(Placed(spread=2), identities), prompts, 64, per_step=count), identities)
+        evidence(like_sdar(wrap(Placed(spread=2), identities), prompts, 96, per_step=count), identities)
         for count in (4, 1)
     )
-    assert at_once > 0.85 * in_turn > 200
+    assert at_once > 0.85 * in_turn > 300
 
 
 @pytest.mark.parametrize("told", [{}, {"threshold": 0.55}], ids=str)

@@ -22,6 +22,7 @@ class GenerateCall:
     attention_mask: torch.Tensor | None = None  # (prompts, length), of the source if there is one
     source: torch.Tensor | None = None  # (prompts, length): an encoder's token ids
     features: torch.Tensor | None = None  # (prompts, ...): input that is not tokens, such as sound or embeddings
+    sampled_beams: bool = False
 
     @classmethod
     def of(cls, model: Any, config: Any, inputs: torch.Tensor | None, model_kwargs: dict[str, Any]) -> "GenerateCall":
@@ -36,7 +37,8 @@ class GenerateCall:
                 features = model_kwargs["encoder_outputs"][0]
         # A beam search compares whole texts by their scores, so even one that samples is marked as a greedy loop is.
         temperature = (config.temperature or 1.0) if config.do_sample and not beams else 0.0
-        return cls(temperature, beams, config.max_length, model_kwargs.get("attention_mask"), source, features)
+        attention_mask, sampled_beams = model_kwargs.get("attention_mask"), beams and bool(config.do_sample)
+        return cls(temperature, beams, config.max_length, attention_mask, source, features, sampled_beams)
 
     def prompts(self, input_ids: torch.Tensor) -> np.ndarray:
         """(batch, length) on the host, with PADDING where the model does not look."""

@@ -7,10 +7,13 @@ import torch
 
 from dlm_wm.embed.marker import Marker
 from dlm_wm.embed.salts import opening_of
+from dlm_wm.embed.tokens import tables_of
 from dlm_wm.integrations.outputs import Answer
 from dlm_wm.integrations.request import EmbedRequest
 from dlm_wm.integrations.seeds import seed_of
 from dlm_wm.integrations.transformers.call import GenerateCall
+
+_SAMPLED_BEAM_LEAD = 5.0  # nats by which the key's choice leads, in a search that would otherwise draw past it
 
 
 class CausalBatch:
@@ -40,6 +43,7 @@ class CausalBatch:
             opening_of(request.fingerprint, identity, prompt, source, seed, marker.salts, request.config.salt)
             for identity, prompt, source, seed in each
         ]
+        self._tokens = tables_of(request.fingerprint, marker.device)
         self._prompts, self._slots = input_ids.clone(), torch.arange(rows, device=device)
         self._model_evidence: dict[int, torch.Tensor] = {}  # (batch,) for each place of the output
         self._checkpoint: tuple[torch.Tensor, list[torch.Tensor]] | None = None
@@ -68,7 +72,7 @@ class CausalBatch:
         evidence = self._marker.mark_next(marked, self._slots, scaled=scaled)
         if evidence is not None:
             self._model_evidence[self._output.shape[1]] = evidence
-        return _with_winner_first(scores, marked.argmax(1, keepdim=True)) if self.call.beams else marked
+        return self._for_beams(scores, marked, evidence) if self.call.beams else marked
 
     def answers(self, outputs: Sequence[list[int]]) -> tuple[list[Answer], list[int]]:
         """What to read back, and under which identities. A beam search returns only some rows of each prompt."""
@@ -84,6 +88,19 @@ class CausalBatch:
             opening = self._openings[row]
             answers.append(Answer(opening.prompt, [*opening.answer.tolist(), *tokens], evidence))
         return answers, [self.identities[row] for row in rows]
+
+    def _for_beams(self, scores: torch.Tensor, marked: torch.Tensor, evidence: torch.Tensor | None) -> torch.Tensor:
+        """The marked scores (batch, vocabulary), with the words lowered until the best has the model's best score.
+
+        A bias would add to a beam's score with every word, so that the longest answer would win.
+        evidence: (batch,), which is 0 where the key had no say.
+        """
+        top = marked.amax(1, keepdim=True)
+        excess = (top - scores.amax(1, keepdim=True)).nan_to_num(0)
+        if self.call.sampled_beams and evidence is not None:
+            excess = excess + _SAMPLED_BEAM_LEAD * ((evidence != 0)[:, None] & (marked < top))
+        words = self._tokens.classes(torch.arange(scores.shape[1], device=scores.device)) >= 0
+        return torch.where(words, marked - excess, scores)
 
     def _follow(self, output: torch.Tensor) -> None:
         """Bring the marker's state to `output` (batch, length)."""
@@ -132,12 +149,3 @@ def _salt_seeds(call: GenerateCall, seeds: Sequence[int]) -> list[int | None]:
     if not call.temperature:
         return features
     return [seed if other is None else seed_of(seed, other) for seed, other in zip(seeds, features, strict=True)]
-
-
-def _with_winner_first(scores: torch.Tensor, winner: torch.Tensor) -> torch.Tensor:
-    """The scores (batch, vocabulary), in which the mark's choice (batch, 1) and the best token have traded places.
-
-    A bias would add to a beam's score with every token, so that the longest answer would win.
-    """
-    both = torch.cat([scores.argmax(1, keepdim=True), winner], dim=1)
-    return scores.scatter(1, both, scores.gather(1, both).flip(1))

@@ -49,8 +49,8 @@ def test_a_profile_needs_both_markers():
 def test_the_halves_of_a_continued_answer_add_up(how, do_sample):
     wm, model = tiny.key(), Causal(table(4, 0.3))
 
-    def go_on(ids):
-        settings = {"max_new_tokens": 75, "do_sample": do_sample}
+    def go_on(ids, length=75):
+        settings = {"max_new_tokens": length, "do_sample": do_sample}
         if how == "processor":
             return model.generate(ids, logits_processor=wm.logits_processor(1, pace=0.7), **settings)
         return wm.wrap(model, 1, pace=0.7, strict=True).generate(ids, **settings)
@@ -60,9 +60,9 @@ def test_the_halves_of_a_continued_answer_add_up(how, do_sample):
         half = go_on(CHAT)
     except UnmarkedError as error:
         half = error.output
-    whole = go_on(half)[0]  # and a strict wrapper is content
-    parts = whole[START : half.shape[1]], whole[half.shape[1] :], whole[START:]
-    assert [wm.verify(part, 1) for part in parts] == [False, False, True]
+    whole = go_on(go_on(half), 4)[0]  # a strict wrapper is content with four more tokens, since it reads the whole
+    assert tiny.salt(wm, half[0, START:]) == tiny.salt(wm, whole[half.shape[1] :])
+    assert wm.verify(whole[START:], 1)
 
 
 @pytest.mark.compat

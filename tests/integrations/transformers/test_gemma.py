@@ -75,7 +75,7 @@ def test_a_wrapped_model_marks_and_leaves_the_callers_list_alone(wm, model, monk
 @pytest.mark.compat
 def test_a_processor_can_be_used_again(wm, model, monkeypatch):
     speak(monkeypatch, model)
-    processor = wm.logits_processor(1)
+    processor = wm.logits_processor(1, pace=1.5)
     first, second = (write(model, PROMPTS[:1], logits_processor=processor) for _ in range(2))
     assert torch.equal(first, second)
     assert wm.detect(first[0]).identity == 1

@@ -64,7 +64,7 @@ def test_what_has_one_right_form_stays_and_prose_is_marked(case, loop):
     before, exact, after = changed(*CASES[case], loop)
     assert not before[:OPENING].any()
     assert not exact.any()
-    assert after[-12:].sum() >= 4
+    assert after[-20:].sum() >= 7  # a third of the last sentence. Which words change depends on the key.
 
 
 @pytest.mark.parametrize("policy", ["hybrid", "revisit"])

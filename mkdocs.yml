@@ -33,9 +33,9 @@ validation:
 nav:
   - Start here: index.md
   - Tutorials:
-      - tutorials/wrap.md
-      - tutorials/detect.md
-      - tutorials/compare.md
+      - Mark your model's output: tutorials/wrap.md
+      - Find the mark in documents: tutorials/detect.md
+      - Compare commit policies: tutorials/compare.md
   - Understand:
       - how-it-works.md
       - reading-a-result.md

@@ -110,8 +110,8 @@ class Watermark:
         """
         check_options(cls.create, options, KeyOptions)
         settings: dict[str, Any] = {**dict.fromkeys(KeyOptions.__annotations__), **options}
-        layout = {"bits": bits, "colors": colors, "fragment_bits": fragment_bits, "context": context, "paper": paper}
-        return cls(new_key(model, **layout | settings))
+        settings.update(bits=bits, colors=colors, fragment_bits=fragment_bits, context=context, paper=paper)
+        return cls(new_key(model, **settings))
 
     @classmethod
     def load(cls, path: Path, tokenizer: Path | None = None) -> Watermark:
@@ -155,8 +155,8 @@ class Watermark:
         """
         check_options(self.detector, options, DetectOptions)
         fingerprints = [each.fingerprint for each in (self, *others)]
-        options["proxy"] = load_proxy(options.get("proxy"), fingerprints)
-        return Detector(fingerprints, **options)
+        prepared: dict[str, Any] = {**options, "proxy": load_proxy(options.get("proxy"), fingerprints)}
+        return Detector(fingerprints, **prepared)
 
     def verify(self, text: Text, identity: Identity | None) -> bool:
         """Whether a reader who did not know `identity` would get it from `text`. With 0 bits: would find the mark."""

@@ -114,4 +114,4 @@ def generate(
                 say_json(fields | {"identity": format_identity(result.identity)})
             else:
                 say(result.text)
-                note(f"{carried} {_VERDICTS[result.readable]}.")
+                note(f"{carried} {_VERDICTS[result.readable or 'no']}.")

@@ -27,7 +27,7 @@ class Candidates(NamedTuple):
     """The best tokens at m positions of a block, best first. Tensors are (m, candidates) unless they say otherwise."""
 
     block: Block
-    index: torch.Tensor  # (m,): the rows of the logits
+    logit_rows: torch.Tensor  # (m,)
     tokens: torch.Tensor
     logits: torch.Tensor  # float32
     classes: torch.Tensor

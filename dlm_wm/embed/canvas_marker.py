@@ -37,11 +37,10 @@ class CanvasMarker:
         self._fingerprint, self._config, self._mask_id = fingerprint, config, mask_id
         prompts = written.cumsum(axis=1) == 0
         self._starts = prompts.sum(axis=1)
+        each_seed: Sequence[int | None] = [None] * len(canvas) if seeds is None else seeds
         self._openings = [
             opening_of(fingerprint, identity, row[prompt], row[~prompt & ~output], seed, 1, config.salt)
-            for identity, row, prompt, output, seed in zip(
-                identities, canvas, prompts, written, seeds or [None] * len(canvas), strict=True
-            )
+            for identity, row, prompt, output, seed in zip(identities, canvas, prompts, written, each_seed, strict=True)
         ]
         self.payloads = np.concatenate([each.payloads for each in self._openings])
         self._marker: Marker | None = None
@@ -81,8 +80,8 @@ class CanvasMarker:
     def _block(
         self, canvas: np.ndarray, written: np.ndarray, where: np.ndarray, device: torch.device, temperature: float
     ) -> tuple[Marker, Block]:
-        marker, *arguments = self._arguments(canvas, written, where, device, temperature)
-        return marker, marker.block_of(*arguments, temperature)
+        marker, slots, tokens, places, output = self._arguments(canvas, written, where, device, temperature)
+        return marker, marker.block_of(slots, tokens, places, output, temperature)
 
     def _arguments(
         self, canvas: np.ndarray, written: np.ndarray, where: np.ndarray, device: torch.device, temperature: float

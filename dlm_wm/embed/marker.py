@@ -237,7 +237,7 @@ class Marker:
             biased = torch.where((biased != plain).any(1, keepdim=True), kept, plain)
         worth_keeping = (bias.gain > 0) & ((bias.gain > bias.gain[:, :1]) | (own == tokens[:, :1]))
         biased = torch.where((tokens == own) & worth_keeping, plain[:, :1] + _DEFENCE * scale.clamp_min(1), biased)
-        marked, where = biased / scale if scaled else biased, (found.index[:, None], tokens)
+        marked, where = biased / scale if scaled else biased, (found.logit_rows[:, None], tokens)
         logits[where] = torch.where(liftable, marked.to(logits.dtype), logits[where])
         return found.protected
 

@@ -29,7 +29,8 @@ class PairStates:
 
     def __init__(self, fingerprint: Fingerprint, payloads: np.ndarray, mask_id: int) -> None:
         self._fingerprint, self._payloads, self._mask_id = fingerprint, payloads, mask_id
-        self._pairs = self._holds = np.zeros((0, 0), int)
+        self._pairs: np.ndarray = np.zeros((0, 0), int)
+        self._holds: np.ndarray = np.zeros((0, 0), bool)
 
     def __call__(self, canvas: np.ndarray) -> Sides:
         fingerprint = self._fingerprint

@@ -55,7 +55,7 @@ def redraw_chosen(
     totals[used, 0] = (logits[to_device(used, logits.device)].float() / temperature).logsumexp(1).cpu().numpy()
     tokens, plain, liftable, heats = (each.cpu().numpy() for each in (found.tokens, found.logits, found.liftable, heat))
     log_probs = plain / temperature - totals
-    for row in np.flatnonzero(ranks.chosen.any(axis=1)):
+    for row in np.flatnonzero(ranks.chosen.any(axis=1)).tolist():
         columns, lost = np.flatnonzero(ranks.chosen[row]), ranks.rivals[row]
         rng = np.random.default_rng([zlib.crc32(output[row][output[row] >= 0].tobytes()), seeds[row] if seeds else 0])
         if ranks.confidence is not None:
@@ -120,8 +120,8 @@ class _Text:
     def _pairs(self, column: int, classes: np.ndarray) -> np.ndarray:
         """(2, candidates, context + 1): the classes of the pair that each candidate ends, and of the next pair."""
         before, after = self._classes[:column], self._classes[column + 1 :]
-        before = [UNDECIDED, UNDECIDED, *before[before != DUMMY][-2:].tolist()][1 - self._width :]
-        line = np.tile([*before, 0, [*after[after != DUMMY][:1].tolist(), UNDECIDED][0]], (len(classes), 1))
+        context = [UNDECIDED, UNDECIDED, *before[before != DUMMY][-2:].tolist()][1 - self._width :]
+        line = np.tile([*context, 0, [*after[after != DUMMY][:1].tolist(), UNDECIDED][0]], (len(classes), 1))
         line[:, -2] = classes
         return np.stack([line[:, :-1], line[:, 1:]])
 

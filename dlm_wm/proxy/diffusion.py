@@ -114,7 +114,7 @@ class DiffusionProxy:
             undecided[row, len(block.context) :][: len(block.tokens)] = True
         while len(rows := np.flatnonzero(undecided.any(axis=1))):
             parts = self._denoiser(canvas[rows], undecided[rows]).split(undecided[rows].sum(axis=1).tolist())
-            for row, logits in zip(rows, parts, strict=True):
+            for row, logits in zip(rows.tolist(), parts, strict=True):
                 block, ranks = batch[row]
                 own = slice(len(block.context), len(block.context) + len(block.tokens))
                 chosen = self._step(block, canvas[row, own], logits, ranks)

@@ -47,6 +47,7 @@ class CausalBatch:
         self._prompts, self._slots = input_ids.clone(), torch.arange(rows, device=device)
         self._model_evidence: dict[int, torch.Tensor] = {}  # (batch,) for each place of the output
         self._checkpoint: tuple[torch.Tensor, list[torch.Tensor]] | None = None
+        self._output: torch.Tensor  # (batch, length): what the marker's state holds
         self._same_opening: torch.Tensor | None = None
         self._restart()
 

@@ -98,15 +98,15 @@ def test_one_wrapper_writes_one_text_after_another(loop):
 def test_the_next_turn_of_a_chat_is_a_text_of_its_own():
     model = Toy()
     wrapped = wrap(model)
-    chat = torch.cat([PROMPTS[:1], like_llada(wrapped, PROMPTS[:1], 80, 20), PROMPTS[1:]], dim=1)
-    assert torch.equal(like_llada(wrapped, chat, 80, 20), like_llada(wrap(model), chat, 80, 20))
+    chat = torch.cat([PROMPTS[:1], like_llada(wrapped, PROMPTS[:1], 112, 14), PROMPTS[1:]], dim=1)
+    assert torch.equal(like_llada(wrapped, chat, 112, 14), like_llada(wrap(model), chat, 112, 14))
 
 
 def test_rows_that_have_ended_may_leave_the_batch(tmp_path):
     model, cache, answer = Placed(), Cache(), []
     model.generation_config = type("Config", (), {"eos_token_id": EOS})
     (tmp_path / "own.toml").write_text("[sampling]\nwords_only = false\n")
-    wrapped = key(colors=8, profile=tmp_path / "own.toml").wrap(model, [1, 2], temperature=0)
+    wrapped = key(colors=8, profile=tmp_path / "own.toml").wrap(model, [1, 2], temperature=0, pace=1.6)
     wrapped(PROMPTS, past_key_values=cache, store_kv=True)
     for block in range(24):
         ids = torch.full((2 if block < 12 else 1, 8), MASK)

@@ -129,7 +129,7 @@ def gpt2():
 @pytest.mark.parametrize("options", [{"do_sample": True}, {"num_beams": 2}], ids=str)
 def test_gpt2_under_sampling_and_beam_search(gpt2, options):
     wm = key(model=GPT2, colors=8)
-    processor = wm.logits_processor([1, 2], strength=99, temperature=int("do_sample" in options))
+    processor = wm.logits_processor([1, 2], strength=99, protect=False, temperature=int("do_sample" in options))
     assert identities(wm, gpt2(logits_processor=processor, **options)) == [1, 2]
 
 

@@ -97,9 +97,10 @@ def test_our_generate_runs_it_from_a_folder_and_a_seed_repeats(tmp_path):
     config = transformers.DiffusionGemmaGenerationConfig(max_denoising_steps=2)
     config.save_pretrained(tmp_path)
     wm, state = Watermark.create(tmp_path, secret=bytes(32)), torch.get_rng_state()
+    marking = {"pace": 1.5, "protect": False}  # random tokens look like names and code
     with pytest.warns(WatermarkWarning, match="cannot be read back"):
-        first, second = (wm.generate("One day", 1, length=8, seed=seed, pace=1.5) for seed in (0, 1))
-    whole = wm.generate("One day", 1, length=3 * CANVAS, seed=0, pace=1.5)
+        first, second = (wm.generate("One day", 1, length=8, seed=seed, **marking) for seed in (0, 1))
+    whole = wm.generate("One day", 1, length=3 * CANVAS, seed=0, **marking)
     assert whole.verified
     assert first.tokens == whole.tokens[:8] != second.tokens
     assert whole.forward_passes == 6

@@ -1,5 +1,6 @@
 """A model that needs no weights, so that the examples run at once on any machine. It has no watermark in it."""
 
+import re
 from types import SimpleNamespace
 
 import torch
@@ -17,7 +18,8 @@ class Babbler(torch.nn.Module):
     def __init__(self, tokenizer, shift=0):
         super().__init__()
         pieces = enumerate(tokenizer.convert_ids_to_tokens(list(range(20000))))
-        words = torch.tensor([token for token, piece in pieces if piece[0] == "Ġ" and piece[1:].isalpha()])
+        # In lower case, since the mark leaves names alone.
+        words = torch.tensor([token for token, piece in pieces if re.fullmatch("Ġ[a-z]+", piece)])
         self.words, self.scores = words[torch.randint(len(words), (512, 60))], torch.randn(512, 60)
         self.width, self.shift, self.mask = len(tokenizer), shift, tokenizer.mask_token_id
         self.anchor, self.device = torch.nn.Parameter(torch.zeros(1)), torch.device("cpu")

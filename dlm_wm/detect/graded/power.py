@@ -1,6 +1,7 @@
 """How much evidence a text needs for a blind read to name its identity, under format 3.
 
-Evidence is -log2 p for the known payload. The curve is a fit to `python -m benchmarks.naming`.
+Evidence is -log2 p for the known payload. `python -m benchmarks.naming alone` prints the curve beside the measured
+shares. It errs low for wide identities.
 """
 
 import math

@@ -55,10 +55,10 @@ class BatchMarker:
         self.marker = Marker(
             settings.fingerprint, settings.config, capacity.requests, self.device, causal, read_back=False
         )
-        self._advance, self._mark_next, self._mark_block = (
-            torch.compile(step, fullgraph=True, dynamic=True) if settings.compile else step
-            for step in (self.marker.advance, self.marker.mark_next, self.marker.mark_block)
-        )
+        steps: list[Callable[..., object]] = [self.marker.advance, self.marker.mark_next, self.marker.mark_block]
+        if settings.compile:
+            steps = [torch.compile(step, fullgraph=True, dynamic=True) for step in steps]
+        self._advance, self._mark_next, self._mark_block = steps
         self.marked = np.zeros(capacity.requests, bool)  # by slot
         self.steps = 0
         self._owners: OrderedDict[int, Request | None] = OrderedDict.fromkeys(range(capacity.requests))  # idlest first

@@ -40,7 +40,8 @@ def check_request(params: Any) -> None:
 
 def prepare(worker: Any) -> None:
     """Have a worker mark from when its model is loaded, and report from when its warm-up is over."""
-    config, attached = worker.vllm_config, []
+    config = worker.vllm_config
+    attached: list[tuple[BatchMarker, RequestTable]] = []
     check_stamp(config)
     guards.check_config(settings.current(), config)
     parallel = config.parallel_config

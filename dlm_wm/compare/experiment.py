@@ -10,7 +10,7 @@ import numpy as np
 
 from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
-from dlm_wm.embed.colors.pacing import AMPLE
+from dlm_wm.embed.colored.pacing import AMPLE
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.denoising import Step
 from dlm_wm.embed.graded.pacing import bits_to_name

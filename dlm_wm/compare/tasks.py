@@ -26,6 +26,8 @@ MOST = 400  # tasks: there are not many more distinct tool calls than a quarter 
 
 
 class Task(NamedTuple):
+    """A prompt, and how to tell whether an answer to it is right."""
+
     kind: str
     prompt: str
     is_right: Callable[[str], bool]

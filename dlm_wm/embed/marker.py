@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from dlm_wm.embed.canvas import PADDING, UNDECIDED, Block, Candidates
-from dlm_wm.embed.colors.bias import ColorBias
-from dlm_wm.embed.colors.pacing import bits_to_read
-from dlm_wm.embed.colors.texts import ColorTexts
+from dlm_wm.embed.colored.bias import ColorBias
+from dlm_wm.embed.colored.pacing import bits_to_read
+from dlm_wm.embed.colored.texts import ColorTexts
 from dlm_wm.embed.confidence import keep_commit_threshold
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.graded.bias import GradedBias

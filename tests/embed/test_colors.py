@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from dlm_wm import WatermarkError
-from dlm_wm.embed.colors.tables import demands
+from dlm_wm.embed.colored.tables import demands
 from dlm_wm.embed.salts import opening_of
 from dlm_wm.scheme.identity import salt_of
 from tests.embed.test_bias import only, shifts_after

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 import torch
 
-from dlm_wm.embed.colors.constraints import Constraints
+from dlm_wm.embed.colored.constraints import Constraints
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.logits import depth_of
 from dlm_wm.scheme.layout import Layout

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from dlm_wm.embed.canvas import PADDING, FirstSeen
-from dlm_wm.embed.colors.constraints import Constraints, joined
-from dlm_wm.embed.colors.tables import color_tables_of
+from dlm_wm.embed.colored.constraints import Constraints, joined
+from dlm_wm.embed.colored.tables import color_tables_of
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.tokens import to_device
 from dlm_wm.errors import WatermarkError

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 
 from dlm_wm.embed.canvas import at, neighbors
-from dlm_wm.embed.colors.tables import color_tables_of, demands
+from dlm_wm.embed.colored.tables import color_tables_of, demands
 from dlm_wm.embed.tokens import tables_of
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.vocabulary import DUMMY

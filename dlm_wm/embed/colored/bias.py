@@ -3,10 +3,10 @@
 import torch
 
 from dlm_wm.embed.canvas import Block, FirstSeen, masked_neighbors
-from dlm_wm.embed.colors import pacing
-from dlm_wm.embed.colors.constraints import Constraints, joined
-from dlm_wm.embed.colors.tables import color_tables_of, demands
-from dlm_wm.embed.colors.texts import ColorTexts
+from dlm_wm.embed.colored import pacing
+from dlm_wm.embed.colored.constraints import Constraints, joined
+from dlm_wm.embed.colored.tables import color_tables_of, demands
+from dlm_wm.embed.colored.texts import ColorTexts
 
 _SWEEPS = 2  # masked neighbors have settled on each other by then
 

@@ -91,11 +91,11 @@ def test_by_default_a_text_gets_what_names_it_and_not_much_more(temperature):
 
 def test_only_a_text_that_lags_is_paid_for():
     def next_logits(text, pace):
-        marker = Marker(WM.fingerprint, EmbedConfig(pace=pace, salt=0, protect=False), 1, "cpu")
-        logits = logits_for(0)[None]
+        marker = Marker(WM.fingerprint, EmbedConfig(pace=pace, salt=0, protect=False), 1, "cpu", read_back=False)
+        logits = torch.stack([logits_for(each) for each in range(40)])  # in any one, heat may not change the winner
         marker.start(0, 7, PROMPT, 0.7, seed=0)
         marker.advance(torch.tensor([0]), torch.tensor([text]))
-        marker.mark_next(logits, torch.tensor([0]))
+        marker.mark_next(logits, torch.zeros(len(logits), dtype=torch.long))
         return logits
 
     ahead, behind = (drawn_ids(WM, 7, 60, [choices]) for choices in (8, 1))

@@ -9,14 +9,12 @@ import torch
 
 from dlm_wm.embed.canvas import PADDING, UNDECIDED, Block, Candidates
 from dlm_wm.embed.colored.bias import ColorBias
-from dlm_wm.embed.colored.pacing import bits_to_read
 from dlm_wm.embed.colored.texts import ColorTexts
 from dlm_wm.embed.confidence import keep_commit_threshold
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.graded.bias import GradedBias
 from dlm_wm.embed.graded.draws import evidence_with_model
 from dlm_wm.embed.graded.next_token import draw_next
-from dlm_wm.embed.graded.pacing import bits_to_name
 from dlm_wm.embed.graded.texts import GradedTexts
 from dlm_wm.embed.logits import CANDIDATES, best, depth_of
 from dlm_wm.embed.protection import Protection
@@ -32,11 +30,10 @@ class Marker:
     """Marks up to `slots` texts at a time, under a key of any format.
 
     causal: whether texts grow from left to right, through `mark_next`.
-    read_back: whether to keep `model_evidence`, which costs a few operations a step.
+    read_back: whether `mark_next` estimates what a reader with the model gains, which costs a few operations a step.
 
     Attributes:
         length: (slots,), the committed tokens that the user is shown.
-        needed: the evidence, in bits, from which a blind read usually names a text.
     """
 
     def __init__(
@@ -49,12 +46,10 @@ class Marker:
         read_back: bool = True,
     ) -> None:
         self.fingerprint, self.config, self._read_back = fingerprint, config, read_back
-        self.needed = (bits_to_name if fingerprint.key.format.graded else bits_to_read)(fingerprint.layout)
         with torch.inference_mode(False):  # the state is written both inside and outside of inference mode
             self._temperature = torch.zeros(slots, device=device, dtype=torch.float32)
             self.device = device = self._temperature.device
             self._tokens, self._slots = tables_of(fingerprint, device), torch.arange(slots, device=device)
-            self._with_model = torch.zeros_like(self._temperature)
             self._idle = torch.ones(slots, dtype=torch.bool, device=device)
             self.length = torch.zeros_like(self._slots)
             self._protection = Protection(
@@ -70,7 +65,7 @@ class Marker:
     @property
     def tensors(self) -> tuple[torch.Tensor, ...]:
         """All that is kept of the texts. Each has a row for each slot."""
-        own = self._temperature, self._with_model, self._idle, self.length
+        own = self._temperature, self._idle, self.length
         return *own, *self._protection.tensors, *self._texts.tensors
 
     @property
@@ -103,7 +98,7 @@ class Marker:
         if len(opening.answer):
             horizon = None  # a text that was continued once may be continued again
         self._temperature[slot].fill_(temperature)
-        for each in (self._with_model, self._idle, self.length):
+        for each in (self._idle, self.length):
             each[slot].fill_(0)
         self._protection.start(slot, opening.prompt, opening.source)
         self._texts.start(slot, opening.payloads, opening.prompt, temperature, horizon)
@@ -132,16 +127,6 @@ class Marker:
         """(n,): about how many bits the committed text has that the user is shown."""
         return self._texts.evidence(slots)
 
-    @property
-    def evidence(self) -> torch.Tensor:
-        """(slots,)"""
-        return self.evidence_of(self._slots)
-
-    @property
-    def model_evidence(self) -> torch.Tensor:
-        """(slots,): about how many bits a reader with the model would get. A rebuilt text forgets what it had."""
-        return torch.maximum(self._with_model, self.evidence)
-
     @torch.no_grad()
     def mark_next(
         self,
@@ -157,7 +142,7 @@ class Marker:
         drafts: (n, d), tokens that come first but are not committed, with PADDING. A slot may then come twice.
         index: (n,), the rows of the logits. By default, all.
         scaled: whether the logits are already divided by the temperature.
-        Returns (n,), what the step adds to `model_evidence`, if that is kept.
+        Returns (n,), the bits that a reader with the model would get from the step, if they are estimated.
         """
         if self.config.off or not len(slots):
             return None
@@ -193,9 +178,7 @@ class Marker:
             logits[index[:, None], tokens] = marked
         if not self._read_back or drafts is not None:
             return None
-        bits = evidence_with_model(draw.warmer, draw.uniforms, draw.keyed & ~thinking, draw.drawn)
-        self._with_model[slots] += bits
-        return bits
+        return evidence_with_model(draw.warmer, draw.uniforms, draw.keyed & ~thinking, draw.drawn)
 
     @torch.no_grad()
     def mark_block(

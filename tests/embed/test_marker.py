@@ -103,7 +103,7 @@ def test_the_markers_evidence_is_the_detectors(layout):
     (text,), _ = write(wm, rows=1, length=150, temperature=0.7, salt=3, identity=7)
     marker = started(wm, salt=3)
     marker.advance(ONE, torch.tensor([text]))
-    assert float(marker.evidence) == pytest.approx(evidence(wm, text, 7), rel=0.1)
+    assert float(marker.evidence_of(ONE)) == pytest.approx(evidence(wm, text, 7), rel=0.1)
 
 
 def test_thinking_is_not_paid_for_and_does_not_count():

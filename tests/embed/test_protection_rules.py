@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from dlm_wm import WatermarkError
+from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.protection import OPENING, Protection
 from dlm_wm.embed.protection.languages import languages
 from tests.synthetic import CHAT, HUMAN, key
@@ -183,8 +184,8 @@ def test_the_operator_adds_words():
 
 @pytest.mark.parametrize("words", ["aspirin", [""], [3], 7, None])
 def test_words_must_be_a_list_of_words(words):
-    with pytest.raises(WatermarkError, match="protect_words must be a list"):
-        Protection(vocabulary(), 1, "cpu", words=words)
+    with pytest.raises(WatermarkError, match="protect_words takes a list"):
+        EmbedConfig(protect_words=words)
 
 
 @pytest.mark.parametrize(

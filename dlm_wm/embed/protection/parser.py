@@ -15,7 +15,6 @@ from dlm_wm.embed.protection.prose_rules import Calculation, Opening
 from dlm_wm.embed.protection.spelling import spellings_of
 from dlm_wm.embed.protection.tables import rule_tables
 from dlm_wm.embed.protection.thinking import Between, thinking_markers, thinking_of
-from dlm_wm.errors import WatermarkError
 from dlm_wm.scheme.vocabulary import Vocabulary
 
 _CONTINUED = 2048  # tokens of a prompt that are parsed when the text continues it
@@ -27,14 +26,6 @@ class Ruling(NamedTuple):
     protected: torch.Tensor  # (n, w): leave the position alone
     fixed: torch.Tensor  # (n, w, k): do not lift this candidate
     thinking: torch.Tensor  # (n, w): the user is not shown this position
-
-
-def checked_words(words: Iterable[str]) -> tuple[str, ...]:
-    """The operator's own words, in one order."""
-    listed = list(words) if isinstance(words, Iterable) and not isinstance(words, str | bytes) else [None]
-    if not all(isinstance(word, str) and word.strip() for word in listed):
-        raise WatermarkError(f"protect_words must be a list of words, such as ['aspirin', 'Acme'], not {words!r}.")
-    return tuple(sorted({str(word).strip() for word in listed}))
 
 
 class Protection:
@@ -54,7 +45,7 @@ class Protection:
         thinking: Sequence[str] | None = None,
     ) -> None:
         self._vocabulary, self._markers = vocabulary, thinking_markers(vocabulary, thinking)
-        self._host = rule_tables(vocabulary, checked_words(words), self._markers)
+        self._host = rule_tables(vocabulary, tuple(sorted({word.strip() for word in words})), self._markers)
         self._tables = self._host.on(torch.device(device))
         # A slot's row: each rule's state, its state when thinking ends, and the last tokens' codes, the latest first.
         self._widths = [len(self._host.rules), len(self._host.rules), HISTORY]

@@ -1,18 +1,19 @@
 """RoBERTa under the diffusion loop, greedy and sampled: how often the identity is read back, and at what cost."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import data
+from benchmarks import cached_roberta, data
 from benchmarks.common import Row, add_device, written
 from dlm_wm.cli.terminal import say_table
 from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
 from dlm_wm.compare.inputs import OPENING_WORDS
 from dlm_wm.compare.statistics import mean, share
-from tests.synthetic import GPT2, HUMAN, key
+from tests.synthetic import GPT2, HUMAN, ROBERTA, key
 
 DRAWS = 5  # of each random edit, for each text
 EDITS = {"deletion": 0.2, "substitution": 0.1, "insertion": 0.2, "truncation": 0.5}
@@ -25,10 +26,11 @@ ARMS = {
 TUNING = 100  # the settings were chosen on articles from this one on
 
 
-def texts(prompts: list[str], out: Path, device: str = "cpu", **settings: float) -> list[Row]:
+def texts(prompts: list[str], out: Path, device: str = "cpu", cache: bool = False, **settings: float) -> list[Row]:
     """Texts that were written before are read from `out`."""
-    name = "-".join(f"{setting}-{value:g}" for setting, value in settings.items())
-    return written(key(colors=None), prompts, out / f"{name}.jsonl", 8, device=device, **settings)
+    name = "-".join(f"{setting}-{value:g}" for setting, value in settings.items()) + "-cached" * cache
+    load = partial(cached_roberta.load, ROBERTA, cache) if device == "cpu" else None
+    return written(key(colors=None), prompts, out / f"{name}.jsonl", 8, device=device, load=load, **settings)
 
 
 def measures(marked: list[Row], plain: list[Row] | None) -> Row:
@@ -78,15 +80,19 @@ def main() -> None:
     parser.add_argument("--tuning", action="store_true", help="use other articles")
     parser.add_argument("--arms", nargs="+", choices=ARMS, default=list(ARMS))
     parser.add_argument("--no-unmarked", action="store_true", help="write no unmarked texts, and so judge no quality")
+    parser.add_argument("--cache", action="store_true", help="approximate RoBERTa with a key-value cache, on a CPU")
     parser.add_argument("--out", type=Path, default=Path("runs/diffusion"))
     add_device(parser)
     options, columns = parser.parse_args(), {}
+    if options.cache and options.device != "cpu":
+        parser.error("--cache is for a CPU alone")
     articles = data.news(options.news)[TUNING * options.tuning :][: options.count]
     prompts = [" ".join(article.split()[:OPENING_WORDS]) for article in articles]
+    write = partial(texts, prompts, options.out, options.device, options.cache)
     for arm in options.arms:
-        marked = texts(prompts, options.out, options.device, **ARMS[arm])
+        marked = write(**ARMS[arm])
         unmarked = {"temperature": ARMS[arm]["temperature"], "strength": 0}
-        plain = None if options.no_unmarked else texts(prompts, options.out, options.device, **unmarked)
+        plain = None if options.no_unmarked else write(**unmarked)
         columns[arm] = measures(marked, plain)
     names = next(iter(columns.values()))
     say_table("RoBERTa", [{"": name} | {title: each[name] for title, each in columns.items()} for name in names])

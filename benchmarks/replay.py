@@ -129,8 +129,8 @@ def report_diffusion(options: argparse.Namespace) -> None:
     """It reads token ids, so that the true order still fits them."""
     wm, articles = key(colors=None), data.news(options.news)[: options.count]
     prompts = [" ".join(article.split()[:OPENING_WORDS]) for article in articles]
-    rows = diffusion.texts(prompts, options.diffusion, options.device, **diffusion.ARMS["free"])
-    texts = [np.array(row["tokens"][: options.length]) for row in rows]
+    rows = diffusion.texts(prompts, options.diffusion, options.device, length=options.length, **diffusion.ARMS["free"])
+    texts = [np.array(row["tokens"]) for row in rows]
     plain = read(wm, rows, texts, None)
     table = [line({"the proxy knows": "(no proxy)"}, plain, plain)]
     for known in options.knows:

@@ -55,20 +55,20 @@ class CanvasMarker:
         index: torch.Tensor | None,
         temperature: float,
         threshold: float | None,
+        redrawn: bool,
     ) -> torch.Tensor:
         """`Marker.mark_block`, for the positions in `where`."""
         marker, slots, tokens, places, output = self._arguments(canvas, written, where, logits.device, temperature)
         return marker.mark_block(
-            logits, slots, tokens, places, index, threshold, written=output, temperature=temperature
+            logits, slots, tokens, places, index, threshold, written=output, temperature=temperature, redrawn=redrawn
         )
 
     def candidates(
         self, canvas: np.ndarray, written: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float
-    ) -> tuple[Candidates, torch.Tensor]:
-        """The candidates at the m positions in `where`, and the temperature (m, 1) that each one's text asks for."""
+    ) -> Candidates:
+        """The candidates at the positions in `where`."""
         marker, block = self._block(canvas, written, where, logits.device, temperature)
-        found = marker.candidates(logits, block)
-        return found, marker.bias_of(found.block, found.classes[:, :1]).heat
+        return marker.candidates(logits, block)
 
     def holding(self, canvas: np.ndarray, written: np.ndarray, where: np.ndarray, tokens: np.ndarray) -> np.ndarray:
         """How many new pairs would hold with each of the tokens (m, k) at the positions in `where`."""

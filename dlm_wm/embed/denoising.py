@@ -68,7 +68,7 @@ class _OpenStep:
     canvas: np.ndarray
     where: np.ndarray
     logits: torch.Tensor  # unbiased
-    biased: torch.Tensor | None
+    biased: torch.Tensor | None  # None where the caller keeps them, and no redraw needs them
     temperature: float
 
 
@@ -114,7 +114,7 @@ class DenoisingState:
         """
         self._prepare(canvas)
         tables_of(self.fingerprint, logits.device).check_width(logits.shape[1])
-        biased = logits if self.redraws(temperature) else self.bias(canvas, where, logits, temperature)
+        biased = logits if self._is_free(temperature) else self.bias(canvas, where, logits, temperature)
         self._open = _OpenStep(canvas, where, logits.detach(), biased, temperature)
         return biased
 
@@ -124,14 +124,20 @@ class DenoisingState:
         """As `begin_step`, on the rows `index` of the caller's own logits. `draw` is then the caller's job."""
         self._prepare(canvas)
         tables_of(self.fingerprint, logits.device).check_width(logits.shape[1])
-        self._open = _OpenStep(canvas, where, logits.detach().index_select(0, index), None, temperature)
-        if not self.redraws(temperature):
+        plain = logits.detach().index_select(0, index)
+        biased: torch.Tensor | None = plain
+        if not self._is_free(temperature):
             self.bias_in_place(canvas, where, logits, index, temperature)
+            biased = logits.detach().index_select(0, index) if self.redraws(temperature) else None
+        self._open = _OpenStep(canvas, where, plain, biased, temperature)
+
+    def _is_free(self, temperature: float) -> bool:
+        return self.config.pace == 0 and self.redraws(temperature)
 
     def redraws(self, temperature: float) -> bool:
-        """Whether the loop draws from unmarked logits, and its chosen tokens are drawn again by the key.
+        """Whether the loop's chosen tokens are drawn again by the key. It then gets a bias only while a text lags.
 
-        Otherwise it gets a bias. A policy needs one, since a keyed draw that it refused would only come again.
+        A policy works on the bias alone, since a keyed draw that it refused would only come again.
         """
         keyed = self.fingerprint.key.format.graded and self.config.strength is None and not self.config.remasks
         return keyed and temperature > 0 and self.ranking != "unseen"
@@ -202,12 +208,13 @@ class DenoisingState:
         if self.ranking == "drawn":
             rivals[:, block] = (masks & ~chosen)[:, block]
         marker, written = self._prepare(step.canvas)[0], self.track(step.canvas)
-        found, heat = marker.candidates(step.canvas, written, step.where, step.logits, step.temperature)
+        found = marker.candidates(step.canvas, written, step.where, step.logits, step.temperature)
         threshold = self.threshold if self.ranking == "drawn" and self.threshold and self.threshold < 1 else np.inf
         ranks = Ranks(step.where, chosen, rivals, confidence, threshold)
         output = np.where(proposed == self.mask_id, UNDECIDED, np.where(written, proposed, PADDING))
+        assert step.biased is not None
         redrawn = redraw_chosen(
-            self.fingerprint, marker.payloads, output, ranks, step.logits, found, heat, step.temperature, self.seeds
+            self.fingerprint, marker.payloads, output, ranks, step.biased, found, step.temperature, self.seeds
         )
         return np.where(chosen, redrawn, proposed)
 
@@ -273,7 +280,8 @@ class DenoisingState:
         threshold = _GREEDY_THRESHOLD if self.threshold is None and not temperature else self.threshold
         if self.config.off or not where.any():
             return torch.zeros(int(where.sum()), dtype=torch.bool, device=logits.device)
-        return self._prepare(canvas)[0].bias(canvas, self.track(canvas), where, logits, index, temperature, threshold)
+        marker, written = self._prepare(canvas)[0], self.track(canvas)
+        return marker.bias(canvas, written, where, logits, index, temperature, threshold, self.redraws(temperature))
 
     def _protected_positions(self, length: int) -> np.ndarray:
         """(batch, length). Copied from the device only when a policy or a redraw needs it."""

@@ -194,6 +194,7 @@ class Marker:
         written: torch.Tensor | None = None,
         temperature: float | None = None,
         scaled: bool = False,
+        redrawn: bool = False,
     ) -> torch.Tensor:
         """Bias m positions' logits in place. Returns (m,): which of them are protected, and so were left as they were.
 
@@ -205,6 +206,7 @@ class Marker:
         greedy, temperature: the loop's, in the place of each text's own.
         written: (n, width), which positions are output. By default, all but PADDING.
         scaled: whether the logits are already divided by the temperature.
+        redrawn: whether a keyed redraw follows.
         """
         if self.config.off or not len(places):
             return torch.zeros_like(places, dtype=torch.bool)
@@ -212,7 +214,7 @@ class Marker:
         found = self.candidates(logits, given, index, scaled)
         plain, tokens, liftable, own = found.logits, found.tokens, found.liftable, _at_places(given, given.tokens)
         heat = given.temperature[given.rows, None]
-        scale, bias = torch.where(heat > 0, heat, 1.0), self.bias_of(found.block, found.classes)
+        scale, bias = torch.where(heat > 0, heat, 1.0), self.bias_of(found.block, found.classes, redrawn)
 
         biased = plain + bias.rewards(plain, liftable & (own == UNDECIDED), heat.clamp_min(1), scale)
         if threshold is not None and threshold < 1:
@@ -263,10 +265,10 @@ class Marker:
             block._replace(thinking=ruling.thinking), index, tokens, plain, classes, liftable, protected[:, 0]
         )
 
-    def bias_of(self, block: Block, classes: torch.Tensor) -> GradedBias | ColorBias:
+    def bias_of(self, block: Block, classes: torch.Tensor, redrawn: bool = False) -> GradedBias | ColorBias:
         """What the candidates' classes (m, candidates) would earn at the block's positions."""
         if isinstance(self._texts, GradedTexts):
-            return GradedBias(self._texts, block, classes)
+            return GradedBias(self._texts, block, classes, redrawn)
         return ColorBias(self._texts, block, classes)
 
     def _liftable(

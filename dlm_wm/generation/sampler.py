@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from dlm_wm.embed.canvas import PADDING
-from dlm_wm.embed.denoising import DenoisingState, Proposal, Step
+from dlm_wm.embed.denoising import DenoisingState, Step
+from dlm_wm.embed.logits import draw
 from dlm_wm.embed.schedule import Schedule, extra_steps
 from dlm_wm.generation.regret import fair_regret, regret_of
 from dlm_wm.inference.shaping import Shaper
@@ -97,21 +98,29 @@ class Sampler:
             where[:, block.stop] = where.any(axis=1) & (canvas[:, block.stop] == state.mask_id)
 
         logits = self._logits(block, where)
-        state.begin_step(canvas, where, logits, sampling.temperature)
-        proposal = state.draw(self._uniforms(where))
+        biased, uniforms = state.begin_step(canvas, where, logits, sampling.temperature), self._uniforms(where)
+        proposal, unmarked = state.draw(uniforms), None
         if sampling.remasking == "random":
             ranks = np.zeros(canvas.shape)
             ranks[where] = self._uniforms(where)
             proposal = replace(proposal, confidence=ranks)
+        elif sampling.temperature:
+            unmarked = proposal.confidence if biased is logits else self._confidence(where, logits, uniforms)
         self._canvas = state.finish_step(proposal, schedule, reach)
-        self._note_regrets(where, logits, proposal, reach)
+        self._note_regrets(where, logits, unmarked, reach)
 
-    def _note_regrets(self, where: np.ndarray, logits: torch.Tensor, proposal: Proposal, reach: slice) -> None:
-        """For the positions in `where` that this step has filled."""
+    def _confidence(self, where: np.ndarray, logits: torch.Tensor, uniforms: np.ndarray) -> np.ndarray:
+        """(batch, length): the probability of the token that each position draws from these logits."""
+        confidence = np.zeros(where.shape)
+        confidence[where] = draw(logits, self._sampling.temperature, uniforms)[1]
+        return confidence
+
+    def _note_regrets(self, where: np.ndarray, logits: torch.Tensor, unmarked: np.ndarray | None, reach: slice) -> None:
+        """For the positions in `where` that this step has filled. `unmarked` is what a fair loop would rank by."""
         masked, device = self._canvas == self._state.mask_id, logits.device
         filled, rival = where & ~masked, None
-        if self._sampling.remasking != "random" and proposal.confidence is not None:
-            best_loser = (proposal.confidence * masked)[:, reach].max(axis=1)
+        if unmarked is not None:
+            best_loser = (unmarked * masked)[:, reach].max(axis=1)
             rival = torch.as_tensor(best_loser[np.nonzero(filled)[0]].astype(np.float32), device=device)
         own = logits[torch.as_tensor(np.flatnonzero(filled[where]), device=device)]
         tokens = torch.as_tensor(self._canvas[filled], device=device)

@@ -1,4 +1,4 @@
-"""Format 3's scores as a bias, for a diffusion loop that is greedy or that samples out of our reach."""
+"""Format 3's scores as a bias, which is how a diffusion loop pays for evidence."""
 
 import math
 
@@ -15,18 +15,22 @@ from dlm_wm.scheme.vocabulary import DUMMY
 
 _LIKELY = 12  # candidates of two masked neighbors that are scored against each other
 _SWEEPS = 2  # masked neighbors have settled on each other by then
+# Where a keyed redraw follows, the bias grows from 0 by this much for each degree that the text asks for beyond the
+# loop's temperature. A loop that ranks by its drawn token gets too little from the redraw for a slope of 1.
+_ONSET = 4.0
 
 
 class GradedBias:
     """The pairs that each candidate (m, candidates) would take part in, and what they would earn.
 
+    redrawn: whether the loop's chosen tokens will be drawn again by the key, so that only a lag needs a bias.
+
     Attributes:
-        heat: (m, 1), the temperature that each position's text asks for.
         held: how many new pairs would hold.
         gain: the detector's score of the new pairs.
     """
 
-    def __init__(self, texts: GradedTexts, block: Block, classes: torch.Tensor) -> None:
+    def __init__(self, texts: GradedTexts, block: Block, classes: torch.Tensor, redrawn: bool = False) -> None:
         self._texts, self._classes, tables = texts, classes, texts.tables
         progress, rows, columns = texts.now(block.slots), block.rows, block.columns + 2
         own = tables_of(texts.fingerprint, classes.device).classes(block.tokens).masked_fill(~block.written, DUMMY)
@@ -45,8 +49,10 @@ class GradedBias:
             progress.scores[:, 0].gather(1, salt) + (scores * fresh).sum(1, keepdim=True),
             progress.counts[:, 2:] + fresh.sum(1, keepdim=True),
         )
-        self.heat = texts.heat(block.slots, evidence, progress.counts[:, 1:2] + shown.sum(1, keepdim=True))[rows]
+        self._heat = texts.heat(block.slots, evidence, progress.counts[:, 1:2] + shown.sum(1, keepdim=True))[rows]
         self._codewords, self._rows, self._temperature = codewords, rows, block.temperature[rows, None]
+        if redrawn:
+            self._heat = torch.minimum(self._heat, _ONSET * (self._heat - self._temperature))
 
         def here(values: torch.Tensor) -> torch.Tensor:
             return values[rows, columns][:, None]
@@ -92,7 +98,7 @@ class GradedBias:
 
     def _weight(self) -> torch.Tensor:
         if (strength := self._texts.config.strength) is None:
-            return self.heat.clamp_min(0)
+            return self._heat.clamp_min(0)
         fixed = math.log1p(strength * (self._texts.fingerprint.layout.colors - 1))
         return fixed * torch.where(self._temperature > 0, self._temperature, 1.0)
 

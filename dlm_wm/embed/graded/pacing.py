@@ -9,7 +9,10 @@ from dlm_wm.scheme import levels
 from dlm_wm.scheme.layout import Layout
 
 BITS_A_DEGREE = 20.0  # of lag, which raise the temperature by 1. Chance moves a text's evidence by about half of that.
-HEAD_START = 4.0  # bits to be ahead by, for a text that ends early
+# Bits to be ahead by, for a text that ends early: a greedy one, and one that samples, where evidence is cheaper.
+HEAD_START, SAMPLED_HEAD_START = 4.0, 10.0
+# A short text has no time to make up for a stretch of names or figures. By its default pace, it opens at least so warm.
+_PACES, _OPENING_TEMPERATURES = (0.35, 0.7), (0.9, 1.7)
 USUAL_TEMPERATURE = 0.7  # for a text that is on pace, if the caller's is lower
 HIGHEST_TEMPERATURE = 2.5  # by then the tokens above the floor are all but equally likely
 LATE_PACE = 0.5  # of the default pace, once a text has had time to name its user. A long excerpt then names them too.
@@ -29,9 +32,11 @@ def schedule(layout: Layout, pace: float | None, horizon: int | None, temperatur
     After n pairs the mark's temperature is the lower of the two lines at n, less the evidence, and at most the ceiling.
     """
     needed, usual = bits_to_name(layout), max(temperature, USUAL_TEMPERATURE)
-    start = HEAD_START + usual * BITS_A_DEGREE
+    ahead = float(np.interp(temperature, [0, USUAL_TEMPERATURE], [HEAD_START, SAMPLED_HEAD_START]))
+    start = ahead + usual * BITS_A_DEGREE
     if pace is None:
         pace = _default_pace(layout, horizon)
+        start = max(start, float(np.interp(pace, _PACES, _OPENING_TEMPERATURES)) * BITS_A_DEGREE)
         lines = [pace, LATE_PACE * pace, start, start + (1 - LATE_PACE) * needed]
     else:
         lines = [pace, pace, start, start]

@@ -18,11 +18,6 @@ from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.graded import RANK_BITS
 from dlm_wm.scheme.vocabulary import DUMMY
 
-# The ranking starves the mark more than the temperature does. So a text that lags first lowers the confidence that a
-# token needs, by this many nats for each degree of heat, and is drawn warmer only beyond `_HEAT_FOR_RANKING`.
-_NATS_A_DEGREE = 8.0
-_HEAT_FOR_RANKING = 0.4
-
 
 class Ranks(NamedTuple):
     """How a loop chose in one step. Arrays are (batch, length)."""
@@ -41,20 +36,22 @@ def redraw_chosen(
     ranks: Ranks,
     logits: torch.Tensor,
     found: Candidates,
-    heat: torch.Tensor,
     temperature: float,
     seeds: Sequence[int] | None,
 ) -> np.ndarray:
     """`output` (batch, length), as the loop would leave it, with the chosen tokens drawn again.
 
-    logits, found and heat (m, 1) belong to the m positions in `ranks.where`.
+    logits and found belong to the m positions in `ranks.where`. The logits are those that the loop drew from, with
+    any bias, and the candidates were found without it.
     """
     output, number = output.copy(), ranks.where.cumsum().reshape(output.shape) - 1
     used = (ranks.chosen | (ranks.rivals & (ranks.confidence is None)))[ranks.where]
     totals = np.zeros((len(used), 1))
     totals[used, 0] = (logits[to_device(used, logits.device)].float() / temperature).logsumexp(1).cpu().numpy()
-    tokens, plain, liftable, heats = (each.cpu().numpy() for each in (found.tokens, found.logits, found.liftable, heat))
-    log_probs = plain / temperature - totals
+    biased = logits.gather(1, found.tokens).float()
+    lifted = found.liftable & (biased != found.logits).any(1, keepdim=True)
+    tokens, scores, groups = (each.cpu().numpy() for each in (found.tokens, biased, lifted))
+    log_probs = scores / temperature - totals
     for row in np.flatnonzero(ranks.chosen.any(axis=1)).tolist():
         columns, lost = np.flatnonzero(ranks.chosen[row]), ranks.rivals[row]
         rng = np.random.default_rng([zlib.crc32(output[row][output[row] >= 0].tobytes()), seeds[row] if seeds else 0])
@@ -65,19 +62,18 @@ def redraw_chosen(
             rival = _likely_rival(log_probs[number[row, lost]], min(own.sum(axis=1).min(), ranks.threshold), rng)
         text = _Text(fingerprint, payloads[row], output[row], ranks.chosen[row] | (output[row] == UNDECIDED), rng)
         for column, i in zip(columns.tolist(), number[row, columns].tolist(), strict=True):
-            choice = Choice(column, tokens[i], log_probs[i], liftable[i], float(heats[i, 0]) - temperature)
-            output[row, column] = text.token(choice, temperature, rival, ranks.threshold)
+            choice = Choice(column, tokens[i], log_probs[i], groups[i])
+            output[row, column] = text.token(choice, rival, ranks.threshold)
     return output
 
 
 class Choice(NamedTuple):
-    """One chosen position. Arrays are (candidates,), best first."""
+    """One chosen position. Arrays are (candidates,)."""
 
     column: int
     tokens: np.ndarray
     log_probs: np.ndarray  # at the loop's temperature, over the whole vocabulary
-    liftable: np.ndarray
-    extra_heat: float  # what the text's lag asks for beyond the loop's temperature
+    lifted: np.ndarray  # those that a bias has moved probability among
 
 
 class _Text:
@@ -99,7 +95,7 @@ class _Text:
         known = self._classes[self._classes != DUMMY].tolist()
         self._seen = set(zip(*(known[start:] for start in range(self._width)), strict=False))
 
-    def token(self, choice: Choice, temperature: float, rival: float, threshold: float) -> int:
+    def token(self, choice: Choice, rival: float, threshold: float) -> int:
         """Draw one position again. Call it for a text's positions from left to right.
 
         rival: the confidence of the best position that was not chosen, or 0 if the draw has no say in the choice.
@@ -109,7 +105,7 @@ class _Text:
         uniforms = self._uniforms(choice.column, classes)
         keyed = ~np.isnan(uniforms)
         if own in choice.tokens and keyed.any():
-            log_probs = _distribution(choice, own, keyed, temperature, rival, threshold)
+            log_probs = _distribution(choice, own, rival, threshold)
             noise = np.where(keyed, uniforms, self._rng.random(len(keyed)))
             winner = int(np.argmax(log_probs - np.log(-np.log(noise))))
             own = int(choice.tokens[winner])
@@ -142,22 +138,13 @@ class _Text:
         return np.where(new.all(axis=0), 1 - both * (1 - np.log(both)), np.fmax(*uniforms))
 
 
-def _distribution(
-    choice: Choice, own: int, keyed: np.ndarray, temperature: float, rival: float, threshold: float
-) -> np.ndarray:
+def _distribution(choice: Choice, own: int, rival: float, threshold: float) -> np.ndarray:
     """(candidates,): the log-probabilities of the tokens with which the position would have been chosen as it was."""
-    log_probs, mine = choice.log_probs, choice.tokens == own
-    confidence = np.exp(log_probs)
-    allowed = mine | ((confidence > rival) & ((confidence >= threshold) == (confidence[mine][0] >= threshold)))
-    free, heated = np.where(allowed, log_probs, -np.inf), choice.liftable & (keyed | allowed)
-    total = np.logaddexp.reduce(free[heated])
-    if choice.extra_heat <= 0 or total == -np.inf:
-        return free
-    heated &= allowed | (confidence > min(rival, confidence[mine][0]) * np.exp(-_NATS_A_DEGREE * choice.extra_heat))
-    heat = temperature + max(0.0, choice.extra_heat - _HEAT_FOR_RANKING * (rival > 0))
-    warmer = log_probs[heated] * temperature / heat
-    free[heated] = warmer - np.logaddexp.reduce(warmer) + total
-    return free
+    mine, confidence = choice.tokens == own, np.exp(choice.log_probs)
+    allowed = (confidence > rival) & ((confidence >= threshold) == (confidence[mine][0] >= threshold))
+    # A bias favors the very tokens that the key will draw. Against the others, they would win more than their share.
+    allowed &= choice.lifted == choice.lifted[mine][0]
+    return np.where(mine | allowed, choice.log_probs, -np.inf)
 
 
 def _likely_rival(log_probs: np.ndarray, least_chosen: float, rng: np.random.Generator) -> float:

@@ -21,12 +21,11 @@ PROMPT = (
 CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 QUESTION = "Explain in detail how a city can prepare for a flood."
 IDENTITY = 0xC0FFEE
-BITS = 24
 LENGTH = 128
-PACE = 1.1  # bits a token. So short a text needs more than the default to outlast the edit.
+PACE = 1.2  # bits a token. So short a text needs more than the default to outlast the edit.
 ANSWER_LENGTH = 300
 TEMPERATURE = 0.7
-EVERY = 10  # the edit deletes every tenth word
+EVERY = 8  # the edit deletes every eighth word
 
 
 def demo(
@@ -37,13 +36,13 @@ def demo(
     from dlm_wm.compare.inputs import reference_paragraphs
 
     with progress("Writing with RoBERTa (the first run downloads 500 MB)") as update:
-        wm = Watermark.create(o.DEFAULT_MODEL, BITS, secret=throwaway_secret(seed))
+        wm = Watermark.create(o.DEFAULT_MODEL, secret=throwaway_secret(seed))
         # RoBERTa drifts into brackets and figures, which are no answer to protect.
         marked = wm.generate(
             PROMPT, IDENTITY, length=LENGTH, pace=PACE, protect=False, seed=seed, on_progress=update
         ).text
     with progress("Answering with SmolLM2 (the first run downloads 270 MB)") as update:
-        chat = Watermark.create(CHAT_MODEL, BITS, secret=throwaway_secret(seed))
+        chat = Watermark.create(CHAT_MODEL, secret=throwaway_secret(seed))
         answer = chat.generate(
             QUESTION, IDENTITY, length=ANSWER_LENGTH, temperature=TEMPERATURE, seed=seed, on_progress=update
         )

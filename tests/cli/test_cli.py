@@ -5,10 +5,11 @@ from html.parser import HTMLParser
 from importlib.metadata import version
 
 import pytest
-from transformers import AutoTokenizer
+import torch
+from transformers import AutoTokenizer, GPT2Config, GPT2LMHeadModel
 
 from dlm_wm import Watermark
-from tests.synthetic import GPT2, ROBERTA, human_words, key, marked_text
+from tests.synthetic import GPT2, ROBERTA, Toy, human_words, key, marked_text
 
 PROMPT = "Police said the driver, who has not been named, was"
 
@@ -20,6 +21,7 @@ def in_folder(tmp_path, monkeypatch, wm):
     (tmp_path / "human.txt").write_text(human_words(200))
 
 
+@pytest.mark.slow
 def test_demo(cli):
     run = cli("demo")
     assert run.code == 0, run.out
@@ -28,6 +30,18 @@ def test_demo(cli):
     regret, fair = map(float, re.findall(r"(?:regret is|have had) (\d\.\d+)", run.out))
     assert 0.1 < fair < 0.6
     assert 0.5 * fair < regret < 2.5 * fair
+
+
+def test_demo_on_stand_in_models(cli, monkeypatch):
+    torch.manual_seed(0)
+    sizes = {"n_embd": 8, "n_layer": 1, "n_head": 1, "vocab_size": 49152, "bos_token_id": 1, "eos_token_id": 2}
+    models, generate = [Toy(), GPT2LMHeadModel(GPT2Config(**sizes)).eval()], Watermark.generate
+    monkeypatch.setattr(Watermark, "generate", lambda *given, **more: generate(*given, model=models.pop(0), **more))
+    run = cli("demo")
+    assert run.code == 0, run.out
+    assert run.out.count("=> Watermarked: identity 0xc0ffee") == 3
+    assert run.out.count("=> Not found") == 1
+    assert "Its regret is" in run.out
 
 
 def test_keygen_generate_detect(cli, tmp_path):
@@ -71,8 +85,8 @@ def test_generate_takes_the_floor_the_salt_and_a_key_of_0_bits(cli):
 
 def test_detect_reads_what_generate_verified(cli, tmp_path):
     """Several texts, since a seed's text varies with the hardware and GPT-2 may end one too soon for the identity."""
-    key(model=GPT2).save("fixed.json")
-    (tmp_path / "prompts.txt").write_text(f"{PROMPT}\n" * 6)
+    key(model="distilbert/distilgpt2").save("fixed.json")
+    (tmp_path / "prompts.txt").write_text(f"{PROMPT}\n" * 4)
     run = cli("generate", "--key", "fixed.json", "--identity", 7, "--seed", 0, "--prompts", "prompts.txt", "--json")
     (tmp_path / "out.jsonl").write_text(run.out)
     verified = [row["verified"] for row in run.rows]

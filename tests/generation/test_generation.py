@@ -5,6 +5,7 @@ import pytest
 import torch
 from transformers import AutoTokenizer
 
+from benchmarks import cached_roberta
 from dlm_wm import Watermark, WatermarkError
 from dlm_wm.embed.logits import truncate
 from dlm_wm.embed.policies import POLICIES
@@ -19,7 +20,8 @@ short_text = pytest.mark.filterwarnings("ignore:The identity cannot be read back
 
 
 def test_roberta_writes_english_that_carries_the_identity(wm):
-    result = wm.generate("The mayor said on Monday that", 0xC0FFEE, tokens_per_step=2, seed=0)
+    model = cached_roberta.load(ROBERTA, cache=True)
+    result = wm.generate("The mayor said on Monday that", 0xC0FFEE, model=model, tokens_per_step=2, seed=0)
     assert result.verified
     assert wm.detect(result.text.lower()).identity == 0xC0FFEE
     assert (len(result.tokens), result.forward_passes) == (128, 64)
@@ -126,6 +128,7 @@ def test_chat_templates():
 
 
 @short_text
+@pytest.mark.slow
 def test_gpt2_generates_too():
     results = key(model=GPT2, colors=8).generate(
         [PROMPT, "Once", "Doctors say", "In 1990, the"], [1, 2, 3, 4], model="distilbert/distilgpt2", pace=1.5, seed=0

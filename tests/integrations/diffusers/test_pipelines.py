@@ -70,6 +70,7 @@ class Roberta(torch.nn.Module):
         return transformers.modeling_outputs.MaskedLMOutput(logits=logits.masked_fill(self.banned, -torch.inf))
 
 
+@pytest.mark.slow
 def test_roberta_behind_llada2(wm):
     output = call(wm.wrap(llada2(Roberta()), 1, strength=99), PROMPTS[1:], gen_length=110, num_inference_steps=8)
     assert identities(wm, output) == [1]

@@ -126,6 +126,7 @@ def gpt2():
     return generate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"do_sample": True}, {"num_beams": 2}], ids=str)
 def test_gpt2_under_sampling_and_beam_search(gpt2, options):
     wm = key(model=GPT2, colors=8)

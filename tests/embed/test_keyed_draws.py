@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 import torch
-from scipy.stats import chisquare
+from scipy.stats import binomtest, chisquare
 from tokenizers import Tokenizer, models
 
 from dlm_wm import WatermarkError
@@ -15,7 +15,7 @@ from dlm_wm.embed.denoising import DenoisingState, Proposal
 from dlm_wm.embed.graded.next_token import UNKEYED_OPENING
 from dlm_wm.embed.marker import Marker
 from tests.embed.causal import PROMPT, evidence, fair_regret, logits_for, write
-from tests.synthetic import WIDTH, drawn_ids, key, words
+from tests.synthetic import MASK, WIDTH, drawn_ids, key, words
 
 WM = key(key_format=3, colors=8)
 BREAK = 50118
@@ -114,6 +114,33 @@ def test_heat_never_lifts_a_token_below_the_floor():
     before, after = logits.softmax(0), marked.softmax(1).mean(0)
     assert after[logits.argmax()] < 0.8 * before.max()
     assert after[below].sum() < before[below].sum() + 3 * math.sqrt(before[below].sum() / rows)
+
+
+def sampled_step(text, logits, rows, ranking, **options):
+    """For one mask after the text, under `rows` identities: the logits that the loop gets, and the tokens written."""
+    canvas = np.tile([*PROMPT, *text, MASK], (rows, 1))
+    config = EmbedConfig(protect=False, salt=0, **options)
+    state = DenoisingState(WM.fingerprint, list(range(rows)), config, MASK, rows, ranking, range(rows))
+    state.track(np.where(np.arange(canvas.shape[1]) < len(PROMPT), canvas, MASK))
+    biased = state.begin_step(canvas, canvas == MASK, logits.repeat(rows, 1), 1.0)
+    drawn = state.draw(np.random.default_rng(0).random(rows))
+    return biased, state.finish_step(Proposal(drawn.drawn, drawn.drawn, drawn.confidence))[:, -1]
+
+
+def test_a_ranking_loop_is_paid_before_it_chooses_and_only_while_the_text_lags():
+    """Once it has chosen its surest position, there is little left to pay with."""
+    logits, (ahead, behind) = logits_for(0), (drawn_ids(WM, 0, 60, [choices]) for choices in (8, 1))
+    assert torch.equal(sampled_step(ahead, logits, 1, "drawn")[0][0], logits)
+    assert not torch.equal(sampled_step(behind, logits, 1, "drawn")[0][0], logits)
+    assert torch.equal(sampled_step(behind, logits, 1, "drawn", pace=0)[0][0], logits)
+
+
+def test_paying_leaves_a_line_break_its_probability():
+    rows, pool, logits = 300, words(WM), torch.full((WIDTH,), -torch.inf)
+    logits[[*pool[:5], BREAK]] = torch.tensor([0.3, 0.15, 0.1, 0.1, 0.1, 0.25]).log()
+    biased, written = sampled_step(pool[100:110], logits, rows, "other", pace=5)
+    assert biased.softmax(1).amax(1).mean() > 0.5
+    assert binomtest(int((written == BREAK).sum()), rows, 0.25).pvalue > 0.01
 
 
 def test_one_prompt_gives_other_answers_and_one_seed_the_same():

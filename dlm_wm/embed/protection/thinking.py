@@ -23,6 +23,10 @@ THINKING_MARKERS = [
     ("<|START_THINKING|>", "<|END_THINKING|>"),
     ("<|channel>", "<channel|>"),
     ("◁think▷", "◁/think▷"),
+    ("<mm:think>", "</mm:think>"),
+    ("<ernie:think>", "</ernie:think>"),
+    ("<ifm|think>", "</ifm|think>"),
+    ("<|plamo:begin_think:plamo|>", "<|plamo:end_think:plamo|>"),
 ]
 _HARMONY = ("<|channel|>analysis<|message|>", "<|end|>")  # other families have <|end|> too
 TOOL_MARKERS = ("<tool_call>", "</tool_call>")

@@ -135,12 +135,12 @@ def test_the_second_runner_marks_under_speculation(folder, tmp_path, monkeypatch
     AutoModelForCausalLM.from_config(config).save_pretrained(tmp_path)
     AutoTokenizer.from_pretrained(folder_of(SMOLLM2)).save_pretrained(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).with_name("interpreted")), prepend=os.pathsep)
-    settings = {"KEY": folder / "key.json", "IDENTITY": 7, "ALLOW": "identity,opt-out", "PROTECT": "false"}
+    settings = {"KEY": folder / "key.json", "IDENTITY": 7, "ALLOW": "identity,opt-out", "PROTECT": "false", "PACE": 2}
     with serving(str(tmp_path), tmp_path / "log", settings, "--max-num-seqs", "2", *SPECULATION) as server:
 
         def answer(fields):
             body = {"vllm_xargs": fields, "ignore_eos": True, "return_token_ids": True}
-            options = {"prompt": "Once", "temperature": 0, "max_tokens": 80, "extra_body": body}
+            options = {"prompt": "Once", "temperature": 0, "max_tokens": 64, "extra_body": body}
             return server.client.completions.create(model="model", **options).choices[0].token_ids
 
         with ThreadPoolExecutor(3) as pool:

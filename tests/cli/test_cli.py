@@ -9,7 +9,7 @@ import torch
 from transformers import AutoTokenizer, GPT2Config, GPT2LMHeadModel
 
 from dlm_wm import Watermark
-from tests.synthetic import GPT2, ROBERTA, Toy, human_words, key, marked_text
+from tests.synthetic import CHAT, GPT2, ROBERTA, Toy, human_words, key, marked_text, words
 
 PROMPT = "Police said the driver, who has not been named, was"
 
@@ -34,8 +34,11 @@ def test_demo(cli):
 
 def test_demo_on_stand_in_models(cli, monkeypatch):
     torch.manual_seed(0)
-    sizes = {"n_embd": 8, "n_layer": 1, "n_head": 1, "vocab_size": 49152, "bos_token_id": 1, "eos_token_id": 2}
-    models, generate = [Toy(), GPT2LMHeadModel(GPT2Config(**sizes)).eval()], Watermark.generate
+    sizes = {"n_embd": 8, "n_layer": 1, "n_head": 1, "vocab_size": 49152, "initializer_range": 1.0, "eos_token_id": 2}
+    chat, only_words = GPT2LMHeadModel(GPT2Config(**sizes)).eval(), torch.full((49152,), -30.0)
+    only_words[words(key(model=CHAT))] = 0
+    chat.lm_head.register_forward_hook(lambda _, __, logits: logits + only_words)
+    models, generate = [Toy(), chat], Watermark.generate
     monkeypatch.setattr(Watermark, "generate", lambda *given, **more: generate(*given, model=models.pop(0), **more))
     run = cli("demo")
     assert run.code == 0, run.out

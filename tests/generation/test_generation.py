@@ -21,7 +21,7 @@ short_text = pytest.mark.filterwarnings("ignore:The identity cannot be read back
 
 def test_roberta_writes_english_that_carries_the_identity(wm):
     model = cached_roberta.load(ROBERTA, cache=True)
-    result = wm.generate("The mayor said on Monday that", 0xC0FFEE, model=model, tokens_per_step=2, seed=0)
+    result = wm.generate("The mayor said on Monday that", 0xC0FFEE, model=model, tokens_per_step=2, pace=1.2, seed=0)
     assert result.verified
     assert wm.detect(result.text.lower()).identity == 0xC0FFEE
     assert (len(result.tokens), result.forward_passes) == (128, 64)

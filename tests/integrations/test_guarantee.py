@@ -130,8 +130,8 @@ def test_a_loop_with_another_mask_token(wm):
 @pytest.mark.usefixtures("quiet")
 def test_a_method_says_its_own_mask_token_and_temperature(wm):
     model = Editing()
-    told = wm.wrap(model, 1, mask_id=7, temperature=0).generate(PROMPT, mask_id=7)
-    assert torch.equal(wm.wrap(model, 1).generate(PROMPT, mask_id=7), told)
+    told = wm.wrap(model, 1, pace=1.5, mask_id=7, temperature=0).generate(PROMPT, mask_id=7)
+    assert torch.equal(wm.wrap(model, 1, pace=1.5).generate(PROMPT, mask_id=7), told)
 
 
 def test_calls_that_cannot_be_pieced_together(wm):

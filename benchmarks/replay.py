@@ -205,7 +205,9 @@ def fitted(cases: list[Case]) -> Calibration:
     """By maximum likelihood, with a weak pull toward the present values."""
     start = np.array(CALIBRATION)
     scale = np.maximum(np.abs(start), 0.5)
-    bounds = [(0, 0.98) if name.endswith(("trust", "after_edit")) else (None, None) for name in Calibration._fields]
+    limits = dict.fromkeys(("written_trust", "passed_trust", "after_edit"), (0.0, 0.98))
+    limits |= {"warming": (0.5, 3.0), "edit_softness": (0.2, 10.0)}  # both are divided by
+    bounds = [limits.get(name, (None, None)) for name in Calibration._fields]
 
     def loss(values: np.ndarray) -> float:
         return 10 * (((values - start) / scale) ** 2).sum() - sum(case.bits(Calibration(*values)) for case in cases)

@@ -128,7 +128,9 @@ def measure(servers: dict[bool, Any], wm: Watermark, load: Load, requests: int, 
 
 
 def flags_for(options: argparse.Namespace) -> list[str]:
-    flags = ["--max-model-len", str(max(options.context) + max(options.tokens) + 256)]
+    length = max(options.context) + max(options.tokens) + 256
+    # A prompt is read in one step, since vLLM's CPU build fails on a seeded request that takes several.
+    flags = ["--max-model-len", str(length), "--max-num-batched-tokens", str(max(2 * length, 4096))]
     if options.device == "cuda":  # the two servers share one GPU
         flags += ["--dtype", "auto", "--no-enforce-eager", "--gpu-memory-utilization", "0.4"]
     if options.drafts:

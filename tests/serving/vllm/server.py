@@ -89,4 +89,8 @@ def serving(model, log, settings, *flags):
             if server.process.poll() is not None or time.monotonic() > deadline:
                 raise RuntimeError(f"vLLM did not start:\n{server.log.read_text(errors='replace')[-5000:]}")
             time.sleep(0.5)
-        yield server
+        try:
+            yield server
+        except openai.InternalServerError as error:  # the log may be in a folder that is about to be deleted
+            error.add_note(f"{server.log.name} ends:\n{server.log.read_text(errors='replace')[-8000:]}")
+            raise

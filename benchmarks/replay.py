@@ -22,7 +22,8 @@ from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
 from dlm_wm.compare.inputs import OPENING_WORDS
 from dlm_wm.compare.statistics import share
-from dlm_wm.detect.replay import CALIBRATION, Calibration, Hints, likelihood_ratios, replay
+from dlm_wm.detect.calibration import Calibration
+from dlm_wm.detect.replay import Hints, excess_regrets, likelihood_ratios, replay
 from dlm_wm.detect.text.predictions import Predictions
 from dlm_wm.proxy import load_proxy
 from dlm_wm.scheme.fingerprint import Fingerprint
@@ -35,6 +36,7 @@ from tests.synthetic import CHAT, key
 EDITS = {"none": 0, "swap": 0.15, "deletion": 0.2}  # the share of the words. RoBERTa chooses the swapped ones.
 RATES = (1e-1, 1e-2, 1e-3, 1e-4)
 PAYLOADS = 16  # that are tested under each key, for the false positives
+PRIOR = Calibration(1.2, 1.0, 0.4, 0.85, 0.88, 5.0, 1.3, 0.9)  # where a fit starts
 
 
 class Saved:
@@ -202,8 +204,8 @@ class Case(NamedTuple):
 
 
 def fitted(cases: list[Case]) -> Calibration:
-    """By maximum likelihood, with a weak pull toward the present values."""
-    start = np.array(CALIBRATION)
+    """By maximum likelihood, with a weak pull toward `PRIOR`."""
+    start = np.array(PRIOR)
     scale = np.maximum(np.abs(start), 0.5)
     limits = dict.fromkeys(("written_trust", "passed_trust", "after_edit"), (0.0, 0.98))
     limits |= {"warming": (0.5, 3.0), "edit_softness": (0.2, 10.0)}  # both are divided by
@@ -232,7 +234,8 @@ def report_fit(options: argparse.Namespace) -> None:
                 ids = np.array(fingerprint.vocabulary.encode(edited(text, edit, seed)))
                 (found,) = Saved(name, wm, options).predict(fingerprint.vocabulary, [ids], [Hints()])
                 cases.append(Case(fingerprint, ids, found, levels))
-    say(f"CALIBRATION = {fitted(cases)}")
+    excess = np.nanmean(np.concatenate([excess_regrets(case.predictions, None) for case in cases]))
+    say(f"At an excess regret of {excess:.2f}: {fitted(cases)}")
 
 
 PARTS = {

@@ -7,11 +7,11 @@ p-value stays exact however wrong the proxy is.
 
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dlm_wm.detect.calibration import Calibration, calibration_along
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.scored import ScoredPairs
 from dlm_wm.detect.significance import MOST_WEIGHT
@@ -24,25 +24,6 @@ from dlm_wm.scheme.vocabulary import DUMMY
 
 __all__ = ["Hints", "is_proxy", "replay", "scored_pairs"]
 
-
-class Calibration(NamedTuple):
-    """How far to believe a proxy. A poor choice only loses evidence.
-
-    The values lie between the best ones for the writer itself and those for a sibling or an edited text, on other
-    questions than the benchmarks report. `python -m benchmarks.replay fit` finds the best ones for any such mixture.
-    """
-
-    warming: float = 1.2  # the text is read at this many times its temperature
-    blur: float = 1.0  # the error of a probability, in log-odds
-    written_shift: float = 0.4  # in log-odds: a token that was written was likely more probable than the proxy says
-    written_trust: float = 0.85  # the chance that a written token was a keyed draw, if nothing speaks against it
-    passed_trust: float = 0.88  # the same for a token that was passed over
-    edit_gap: float = 5.0  # nats below the best token, at which a token is as likely an edit as a draw
-    edit_softness: float = 1.3  # nats over which that changes
-    after_edit: float = 0.9  # how much of the doubt about a token falls on the draw beside it
-
-
-CALIBRATION = Calibration()
 
 _USUAL_TEMPERATURE = 0.7  # assumed where none is given. A colder text mostly owes its mark to a pace that warmed it.
 _OPENING_PAIRS, _OPENING_TRUST = 16, 0.3  # a sampled answer's first pairs are unkeyed, but a text may be an excerpt
@@ -74,10 +55,9 @@ def scored_pairs(
     ids: np.ndarray,
     predictions: Predictions,
     temperature: float | None = None,
-    calibration: Calibration = CALIBRATION,
 ) -> ScoredPairs:
     """The pairs that were written and those that were passed over, each with its table."""
-    context, successor, last, ratios = likelihood_ratios(fingerprint, ids, predictions, temperature, calibration)
+    context, successor, last, ratios = likelihood_ratios(fingerprint, ids, predictions, temperature)
     scores = scores_of(ratios)
     telling = np.flatnonzero(scores.any(axis=1))
     order = telling[last[telling].argsort(kind="stable")]
@@ -89,9 +69,15 @@ def likelihood_ratios(
     ids: np.ndarray,
     predictions: Predictions,
     temperature: float | None,
-    calibration: Calibration,
+    fixed: Calibration | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each entry's context, successor and last place, all (n,), and its ratios (n, levels)."""
+    """Each entry's context, successor and last place, all (n,), and its ratios (n, levels).
+
+    fixed: one calibration for the whole text, as a fit needs.
+    """
+    calibration = calibration_along(
+        excess_regrets(predictions, temperature), predictions.commit_ranks is not None, fixed
+    )
     classes, size = fingerprint.classes(ids), fingerprint.layout.context + 1
     places = np.flatnonzero(classes != DUMMY)
     members = sliding_window_view(places, size) if len(places) >= size else np.zeros((0, size), np.int64)
@@ -103,8 +89,10 @@ def likelihood_ratios(
     shared = (np.bincount(drawn_at, minlength=len(ids))[drawn_at] > 1).astype(np.int64)
 
     written, others = _probabilities(predictions, ids, temperature, calibration)
-    trust = _trust(predictions, calibration)
-    trust = trust[drawn_at] * _trust_in_neighbors(trust, members, role, calibration)
+    # The chance that each token is the model's own. One that the model would hardly write is likely an edit.
+    trust = _sigmoid((calibration.edit_gap - np.nan_to_num(_regrets(predictions))) / calibration.edit_softness)
+    at_draw = Calibration(*(each[drawn_at] for each in calibration))
+    trust = trust[drawn_at] * _trust_in_neighbors(trust, members, role, at_draw.after_edit)
     if predictions.commit_ranks is None:
         trust[:_OPENING_PAIRS] *= _OPENING_TRUST
 
@@ -120,9 +108,9 @@ def likelihood_ratios(
     at = np.concatenate([every, pair])
     fresh = ~_occurs_before(context * fingerprint.vocabulary.size + successor, at, len(members))
 
-    won = _lookup(written[drawn_at], shared, calibration.written_shift, calibration.blur, won=True)
-    lost = _lookup(others[drawn_at[pair], column], shared[pair], 0, calibration.blur, won=False)
-    weights = np.concatenate([calibration.written_trust * trust * ~outspelt, calibration.passed_trust * trust[pair]])
+    won = _lookup(written[drawn_at], shared, at_draw.written_shift, at_draw.blur, won=True)
+    lost = _lookup(others[drawn_at[pair], column], shared[pair], 0, at_draw.blur[pair], won=False)
+    weights = np.concatenate([at_draw.written_trust * trust * ~outspelt, (at_draw.passed_trust * trust)[pair]])
     ratios = 1 + weights[:, None] * (np.concatenate([won, lost]) - 1)
     ratios[: len(members)][np.isnan(predictions.written[drawn_at])] = _DEFAULT_RATIOS
     return context[fresh], successor[fresh], members[at, -1][fresh], ratios[fresh]
@@ -139,8 +127,22 @@ def _probabilities(
     # The rest of the vocabulary is taken as tokens that are each a third as probable as the last one listed.
     rest = (1 - np.exp(best).sum(axis=1) - np.exp(unlisted)).clip(0)
     rest = rest * np.exp((best[:, -1].clip(-30) - np.log(3)) * (1 / heat - 1))
-    total = np.exp(best / heat).sum(axis=1) + np.exp(unlisted / heat) + rest + 1e-30
-    return np.exp(own / heat) / total, np.exp(best / heat) / total[:, None]
+    total = np.exp(best / heat[:, None]).sum(axis=1) + np.exp(unlisted / heat) + rest + 1e-30
+    return np.exp(own / heat) / total, np.exp(best / heat[:, None]) / total[:, None]
+
+
+def _regrets(predictions: Predictions) -> np.ndarray:
+    """(n,): how far below the best token each written one is, or NaN where the proxy has nothing to say."""
+    with np.errstate(invalid="ignore"):
+        return (predictions.logprobs[:, 0] - predictions.written).clip(0, 50)
+
+
+def excess_regrets(predictions: Predictions, temperature: float | None) -> np.ndarray:
+    """(n,): each token's regret, less what the proxy's own draw would have there on average."""
+    with np.errstate(invalid="ignore"):
+        gaps = np.nan_to_num(predictions.logprobs[:, :1] - predictions.logprobs, nan=50).clip(0, 50)
+    weights = np.exp(-gaps / (1 if predictions.tempered else _drawn_at(temperature)))
+    return _regrets(predictions) - (weights * gaps).sum(axis=1) / weights.sum(axis=1).clip(1e-30)
 
 
 def _drawn_at(temperature: float | None) -> float:
@@ -148,19 +150,10 @@ def _drawn_at(temperature: float | None) -> float:
     return max(temperature, _USUAL_TEMPERATURE / 2) if temperature else _USUAL_TEMPERATURE
 
 
-def _trust(predictions: Predictions, calibration: Calibration) -> np.ndarray:
-    """(n,): the chance that each token is the model's own. One that the model would hardly write is likely an edit."""
-    with np.errstate(invalid="ignore"):
-        gap = np.nan_to_num(predictions.logprobs[:, 0] - predictions.written).clip(0, 50)
-    return _sigmoid((calibration.edit_gap - gap) / calibration.edit_softness)
-
-
-def _trust_in_neighbors(
-    trust: np.ndarray, members: np.ndarray, role: np.ndarray, calibration: Calibration
-) -> np.ndarray:
+def _trust_in_neighbors(trust: np.ndarray, members: np.ndarray, role: np.ndarray, share: np.ndarray) -> np.ndarray:
     """(pairs,): if another of a pair's tokens is an edit, the draw was made beside a different one."""
     doubt = np.where(np.arange(members.shape[1]) == role[:, None], 0, 1 - trust[members])
-    return (1 - calibration.after_edit * doubt).prod(axis=1)
+    return (1 - share[:, None] * doubt).prod(axis=1)
 
 
 def _first_of_class(classes: np.ndarray) -> np.ndarray:
@@ -184,12 +177,14 @@ def _occurs_before(codes: np.ndarray, at: np.ndarray, written: int) -> np.ndarra
     return earlier.searchsorted(stamps) > earlier.searchsorted(stamps - _ONE_ANSWER)
 
 
-def _lookup(probability: np.ndarray, shared: np.ndarray, shift: float, blur: float, won: bool) -> np.ndarray:
+def _lookup(
+    probability: np.ndarray, shared: np.ndarray, shift: np.ndarray | float, blur: np.ndarray, won: bool
+) -> np.ndarray:
     """(n, levels): the density of u for tokens that won or lost, averaged over the error of their probabilities."""
     probability = probability.clip(1e-9, 1 - 1e-9)
     log_odds, table = np.log(probability / (1 - probability)) + shift, _densities(won)
     total = np.zeros((len(probability), len(CHANCES)))
-    for error in -blur, 0, blur:
+    for error in -blur, 0 * blur, blur:
         cell = np.interp(log_odds + error, _LOG_ODDS, np.arange(len(_LOG_ODDS))).clip(0, len(_LOG_ODDS) - 1.001)
         below, share = cell.astype(np.int64), (cell % 1)[:, None]
         total += (1 - share) * table[shared, below] + share * table[shared, below + 1]

@@ -185,5 +185,6 @@ class BatchMarker:
 def drafts_before(tokens: torch.Tensor, first: torch.Tensor, count: torch.Tensor, width: int) -> torch.Tensor:
     """(n, width): for each of n rows, `count` (n,) of the flat `tokens` from index `first` (n,) on, then PADDING."""
     columns = torch.arange(width, device=tokens.device)
+    tokens = torch.nn.functional.pad(tokens, (0, 1))  # a step may have no draft at all
     taken = tokens[(first[:, None] + columns).clamp_max(len(tokens) - 1)]
     return torch.where(columns < count[:, None], taken.long(), PADDING)

@@ -5,7 +5,7 @@ import torch
 
 from benchmarks.engine_step import Usage
 from dlm_wm import WatermarkError
-from dlm_wm.embed.canvas import UNDECIDED
+from dlm_wm.embed.canvas import PADDING, UNDECIDED
 from dlm_wm.serving.batch import BatchMarker, Capacity, drafts_before
 from tests.serving.common import EXTRAS, WIDTH, logits_at, prompt_of
 
@@ -85,3 +85,8 @@ def test_a_step_stays_within_the_memory_that_was_reserved(configure, positions):
             batch.mark_block(logits, slots, torch.full((3, positions), UNDECIDED), torch.arange(len(logits)))
         batch.advance(slots, torch.full((3, positions), 20))
     assert 0 < usage.peak <= batch.step_bytes
+
+
+def test_a_step_of_speculation_may_have_no_draft():
+    none = torch.zeros(2, dtype=torch.long)
+    assert drafts_before(none[:0], none, none, 3).tolist() == [[PADDING] * 3] * 2

@@ -129,6 +129,14 @@ def test_a_parenthesis_of_prose_is_no_call_under_sentencepiece():
     assert traded(" a" * OPENING + " nice (", PROSE, model=XLMR).float().mean() > 0.7
 
 
+@pytest.mark.parametrize(
+    ("before", "aside"),
+    [(" it rained.", True), (' he said "go."', True), (" the answer is", False), (" it lies at 3.", False)],
+)
+def test_a_parenthesis_is_traded_only_after_a_sentence(before, aside):
+    assert traded(LEAD_IN + before, " (", rival=" then soon later").any() == aside
+
+
 def test_the_opening_is_that_of_the_answer_after_the_thinking():
     found = traded(f"<think>{PROSE}</think>", PROSE * 3)
     assert not found[:24].any()

@@ -9,7 +9,7 @@ import numpy as np
 from dlm_wm.embed.protection.languages import UNSPACED, languages
 from dlm_wm.embed.protection.ngrams import hashes
 from dlm_wm.embed.protection.rule import Rule, Trait
-from dlm_wm.embed.protection.spelling import Spellings, Strings, spellings_of
+from dlm_wm.embed.protection.spelling import END, Spellings, Strings, spellings_of
 from dlm_wm.scheme.vocabulary import Vocabulary
 
 WORD_HISTORY = 3  # a later token of a listed word is known by this many before it
@@ -139,7 +139,9 @@ class Lexicon:
 
 def _shape_traits(shape: str) -> int:
     traits = Trait.ANY
-    if _SYNTAX.search(shape):
+    if shape == " (" + END:
+        traits |= Trait.PARENTHESIS
+    elif _SYNTAX.search(shape):
         traits |= Trait.EXACT
     if shape.lstrip(" ").startswith(("A", "aA")):  # "iPhone" too
         traits |= Trait.CAPITAL

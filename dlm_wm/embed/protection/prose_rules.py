@@ -88,6 +88,22 @@ class Unit(Rule):
         return Trait.ANY if state else Trait.NONE
 
 
+class Parenthesis(Rule):
+    """A ( within a sentence, which may be a formula's or an option's. After a sentence it only opens an aside."""
+
+    start = "other"
+
+    def step(self, state: str, symbol: str) -> str:
+        if symbol in CUES + END or (symbol in '")' and state != "other"):
+            return state
+        if symbol in ".!" and state != "other":
+            return "ended"
+        return "word" if symbol in LETTERS else "other"
+
+    def guards(self, state: str) -> int:
+        return Trait.NONE if state == "ended" else Trait.PARENTHESIS
+
+
 class Names(Rule):
     """A capitalized word within a sentence. Where any word would have a capital, only one that always has."""
 

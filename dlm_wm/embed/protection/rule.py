@@ -21,6 +21,7 @@ class Trait(IntFlag):
     PROPER = auto()  # starts with a capital, and the vocabulary says that it is seldom written without
     JOINED = auto()  # starts with a letter or digit and no space, so it continues a word
     BARE_WORD = auto()  # with no space before it, starts a listed word
+    PARENTHESIS = auto()  # a space and (, with nothing after them
     LANGUAGE = auto()  # starts a listed word in the first language. Each higher bit is the next language.
 
 

@@ -10,7 +10,7 @@ import torch
 from dlm_wm.embed.protection.code_rules import Address, Brackets, Call, CodeLine, Fence, InlineCode
 from dlm_wm.embed.protection.lexicon import CurrentLanguage, Lexicon
 from dlm_wm.embed.protection.ngrams import WEIGHTS, token_codes
-from dlm_wm.embed.protection.prose_rules import Calculation, ListItem, Names, Opening, Series, Unit
+from dlm_wm.embed.protection.prose_rules import Calculation, ListItem, Names, Opening, Parenthesis, Series, Unit
 from dlm_wm.embed.protection.rule import Rule, Trait
 from dlm_wm.embed.protection.spelling import spellings_of
 from dlm_wm.embed.protection.thinking import TOOL_MARKERS, Between, Markers, thinking_of
@@ -21,7 +21,7 @@ from dlm_wm.scheme.vocabulary import Vocabulary
 def rules() -> list[Rule]:
     """Every rule but that for thinking, which depends on the model."""
     return [
-        *(Opening(), Calculation(), Unit(), Names(), ListItem(), Series(), CurrentLanguage()),
+        *(Opening(), Calculation(), Unit(), Parenthesis(), Names(), ListItem(), Series(), CurrentLanguage()),
         *(Fence(), InlineCode(), Brackets(), CodeLine(), Call(), Address(), Between(TOOL_MARKERS, Trait.ANY)),
     ]
 

@@ -56,12 +56,12 @@ class CanvasMarker:
         temperature: float,
         threshold: float | None,
         redrawn: bool,
-    ) -> torch.Tensor:
-        """`Marker.mark_block`, for the positions in `where`."""
-        marker, slots, tokens, places, output = self._arguments(canvas, written, where, logits.device, temperature)
-        return marker.mark_block(
-            logits, slots, tokens, places, index, threshold, written=output, temperature=temperature, redrawn=redrawn
-        )
+    ) -> Candidates:
+        """Bias the logits of the positions in `where`, in place. Returns their candidates, as they were before."""
+        marker, block = self._block(canvas, written, where, logits.device, temperature)
+        found = marker.candidates(logits, block, index)
+        marker.add_bias(logits, found, threshold, redrawn=redrawn)
+        return found
 
     def candidates(
         self, canvas: np.ndarray, written: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float
@@ -80,13 +80,7 @@ class CanvasMarker:
     def _block(
         self, canvas: np.ndarray, written: np.ndarray, where: np.ndarray, device: torch.device, temperature: float
     ) -> tuple[Marker, Block]:
-        marker, slots, tokens, places, output = self._arguments(canvas, written, where, device, temperature)
-        return marker, marker.block_of(slots, tokens, places, output, temperature)
-
-    def _arguments(
-        self, canvas: np.ndarray, written: np.ndarray, where: np.ndarray, device: torch.device, temperature: float
-    ) -> tuple[Marker, torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
-        """The marker, brought up to date, and a block's slots, tokens, places and written positions."""
+        """The marker, brought up to date, and the block that it is to work on."""
         masked, columns = canvas == self._mask_id, np.arange(canvas.shape[1])
         output = np.where(written, canvas, PADDING)
         first_open = int((masked | where).any(axis=0).argmax())
@@ -108,4 +102,4 @@ class CanvasMarker:
         tokens = np.where(columns < self._starts[:, None], PADDING, np.where(masked, UNDECIDED, canvas))[:, part]
         arrays = tokens, np.flatnonzero(where[:, part]), written[:, part] & (tokens != PADDING)
         block, places, is_output = (to_device(each, device) for each in arrays)
-        return self._marker, slots, block, places, is_output
+        return self._marker, self._marker.block_of(slots, block, places, is_output, temperature)

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 
 from dlm_wm.embed import policies
-from dlm_wm.embed.canvas import PADDING, UNDECIDED
+from dlm_wm.embed.canvas import PADDING, UNDECIDED, Candidates
 from dlm_wm.embed.canvas_marker import CanvasMarker
 from dlm_wm.embed.config import EmbedConfig
 from dlm_wm.embed.graded.redraw import Ranks, redraw_chosen
@@ -70,6 +70,7 @@ class _OpenStep:
     logits: torch.Tensor  # unbiased
     biased: torch.Tensor | None  # None where the caller keeps them, and no redraw needs them
     temperature: float
+    found: Candidates | None  # None where nothing was biased
 
 
 class DenoisingState:
@@ -114,8 +115,11 @@ class DenoisingState:
         """
         self._prepare(canvas)
         tables_of(self.fingerprint, logits.device).check_width(logits.shape[1])
-        biased = logits if self._is_free(temperature) else self.bias(canvas, where, logits, temperature)
-        self._open = _OpenStep(canvas, where, logits.detach(), biased, temperature)
+        biased, found = logits, None
+        if not self._is_free(temperature):
+            biased, index = logits.detach().clone(), torch.arange(len(logits), device=logits.device)
+            found = self.bias_in_place(canvas, where, biased, index, temperature)
+        self._open = _OpenStep(canvas, where, logits.detach(), biased, temperature, found)
         return biased
 
     def begin_step_in_place(
@@ -126,10 +130,11 @@ class DenoisingState:
         tables_of(self.fingerprint, logits.device).check_width(logits.shape[1])
         plain = logits.detach().index_select(0, index)
         biased: torch.Tensor | None = plain
+        found = None
         if not self._is_free(temperature):
-            self.bias_in_place(canvas, where, logits, index, temperature)
+            found = self.bias_in_place(canvas, where, logits, index, temperature)
             biased = logits.detach().index_select(0, index) if self.redraws(temperature) else None
-        self._open = _OpenStep(canvas, where, plain, biased, temperature)
+        self._open = _OpenStep(canvas, where, plain, biased, temperature, found)
 
     def _is_free(self, temperature: float) -> bool:
         return self.config.pace == 0 and self.redraws(temperature)
@@ -208,7 +213,7 @@ class DenoisingState:
         if self.ranking == "drawn":
             rivals[:, block] = (masks & ~chosen)[:, block]
         marker, written = self._prepare(step.canvas)[0], self.track(step.canvas)
-        found = marker.candidates(step.canvas, written, step.where, step.logits, step.temperature)
+        found = step.found or marker.candidates(step.canvas, written, step.where, step.logits, step.temperature)
         threshold = self.threshold if self.ranking == "drawn" and self.threshold and self.threshold < 1 else np.inf
         ranks = Ranks(step.where, chosen, rivals, confidence, threshold)
         output = np.where(proposed == self.mask_id, UNDECIDED, np.where(written, proposed, PADDING))
@@ -253,8 +258,11 @@ class DenoisingState:
 
     def bias_in_place(
         self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, index: torch.Tensor, temperature: float
-    ) -> None:
-        """As `bias`, where the positions' logits are the rows `index`. Copying logits costs more than biasing them."""
+    ) -> Candidates | None:
+        """As `bias`, where the positions' logits are the rows `index`. Copying logits costs more than biasing them.
+
+        Returns the positions' candidates, unless there is nothing to mark.
+        """
         self.track(canvas)
         rows, columns = np.nonzero(where)
         if temperature and (retried := self._setbacks[rows, columns] > 0).any():
@@ -263,10 +271,12 @@ class DenoisingState:
             logits[again] = above_floor(logits[again], self.config.floor)
         if self._revisits:
             self._revisits.note_candidates(canvas, where, logits, index)
-        self._protected_on_device = rows, columns, self._embed(canvas, where, logits, index, temperature)
+        if found := self._embed(canvas, where, logits, index, temperature):
+            self._protected_on_device = rows, columns, found.protected
         if self._revisits and (due := where & self.due(canvas)).any():
             own = logits[index[torch.as_tensor(due[where], device=index.device)]]
             self._revisits.note_drawn(due, draw(own, temperature, own_uniforms(canvas, due))[0])
+        return found
 
     def _embed(
         self,
@@ -275,11 +285,11 @@ class DenoisingState:
         logits: torch.Tensor,
         index: torch.Tensor | None,
         temperature: float,
-    ) -> torch.Tensor:
-        """Bias logits in place. Returns (n,): which positions are protected."""
+    ) -> Candidates | None:
+        """Bias logits in place."""
         threshold = _GREEDY_THRESHOLD if self.threshold is None and not temperature else self.threshold
         if self.config.off or not where.any():
-            return torch.zeros(int(where.sum()), dtype=torch.bool, device=logits.device)
+            return None
         marker, written = self._prepare(canvas)[0], self.track(canvas)
         return marker.bias(canvas, written, where, logits, index, temperature, threshold, self.redraws(temperature))
 

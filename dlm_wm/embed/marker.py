@@ -191,10 +191,7 @@ class Marker:
         threshold: float | None = None,
         greedy: bool = False,
         *,
-        written: torch.Tensor | None = None,
-        temperature: float | None = None,
         scaled: bool = False,
-        redrawn: bool = False,
     ) -> torch.Tensor:
         """Bias m positions' logits in place. Returns (m,): which of them are protected, and so were left as they were.
 
@@ -203,18 +200,30 @@ class Marker:
             that has a token is not steered: its token is defended against an edit that would cost evidence.
         places: (m,), each position's index in the flattened block, or -1 to leave its logits alone.
         threshold: the least confidence at which the loop commits a token out of turn, if it does.
-        greedy, temperature: the loop's, in the place of each text's own.
-        written: (n, width), which positions are output. By default, all but PADDING.
+        greedy: whether the loop is, whatever each text's own temperature.
         scaled: whether the logits are already divided by the temperature.
-        redrawn: whether a keyed redraw follows.
         """
         if self.config.off or not len(places):
             return torch.zeros_like(places, dtype=torch.bool)
-        given = self.block_of(slots, block, places, written, 0.0 if greedy else temperature)
+        given = self.block_of(slots, block, places, temperature=0.0 if greedy else None)
         found = self.candidates(logits, given, index, scaled)
-        plain, tokens, liftable, own = found.logits, found.tokens, found.liftable, _at_places(given, given.tokens)
-        heat = given.temperature[given.rows, None]
-        scale, bias = torch.where(heat > 0, heat, 1.0), self.bias_of(found.block, found.classes, redrawn)
+        self.add_bias(logits, found, threshold, scaled=scaled)
+        return found.protected
+
+    @torch.no_grad()
+    def add_bias(
+        self,
+        logits: torch.Tensor,
+        found: Candidates,
+        threshold: float | None,
+        *,
+        scaled: bool = False,
+        redrawn: bool = False,
+    ) -> None:
+        """The second half of `mark_block`. redrawn: whether a keyed redraw follows."""
+        block, plain, tokens, liftable = found.block, found.logits, found.tokens, found.liftable
+        own, heat = _at_places(block, block.tokens), block.temperature[block.rows, None]
+        scale, bias = torch.where(heat > 0, heat, 1.0), self.bias_of(block, found.classes, redrawn)
 
         biased = plain + bias.rewards(plain, liftable & (own == UNDECIDED), heat.clamp_min(1), scale)
         if threshold is not None and threshold < 1:
@@ -224,7 +233,6 @@ class Marker:
         biased = torch.where((tokens == own) & worth_keeping, plain[:, :1] + _DEFENCE * scale.clamp_min(1), biased)
         marked, where = biased / scale if scaled else biased, (found.logit_rows[:, None], tokens)
         logits[where] = torch.where(liftable, marked.to(logits.dtype), logits[where])
-        return found.protected
 
     def block_of(
         self,
@@ -234,7 +242,11 @@ class Marker:
         written: torch.Tensor | None = None,
         temperature: float | None = None,
     ) -> Block:
-        """From the arguments of `mark_block`. The places of -1 point at one more column, of padding."""
+        """From the arguments of `mark_block`. The places of -1 point at one more column, of padding.
+
+        written: (n, width), which positions are output. By default, all but PADDING.
+        temperature: the loop's, in the place of each text's own.
+        """
         width, pad = tokens.shape[1], torch.nn.functional.pad
         tokens = pad(tokens.long(), (0, 1), value=PADDING)
         written = tokens != PADDING if written is None else pad(written, (0, 1))
@@ -244,6 +256,7 @@ class Marker:
         heat = own if temperature is None else torch.full_like(own, temperature)
         return Block(slots, tokens, written, torch.zeros_like(written), heat, rows, columns)
 
+    @torch.no_grad()
     def candidates(
         self, logits: torch.Tensor, block: Block, index: torch.Tensor | None = None, scaled: bool = False
     ) -> Candidates:

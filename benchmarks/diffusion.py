@@ -21,6 +21,7 @@ ARMS = {
     "greedy": {"temperature": 0},
     "sampled": {"temperature": 1},
     "robust": {"temperature": 1, "pace": 1.5},
+    "unprotected": {"temperature": 0, "protect": False},
     "free": {"temperature": 1, "pace": 0},
 }
 TUNING = 100  # the settings were chosen on articles from this one on

@@ -127,6 +127,19 @@ def report_chat(options: argparse.Namespace) -> None:
     say_table(f"{len(rows)} answers of {options.model}, {options.length} tokens", table)
 
 
+def report_read_back(options: argparse.Namespace) -> None:
+    """What the embedder said of each whole answer, against what a reader with the model then finds."""
+    wm, rows = chat.answers("free", options.model, options.chat, False, options.count, options.device)
+    found, table = read(wm, rows, [row["text"] for row in rows], Saved(options.model, wm, options)), []
+    estimates, named = np.array([row["model_evidence"] for row in rows]), np.array(found["named"])
+    for readable in "key", "model", "no":
+        if (said := np.array([row["readable"] == readable for row in rows])).any():
+            counts = {"read-back said": readable, "answers": said.sum(), "named with the proxy": named[said].sum()}
+            bits = {"estimated": estimates[said].mean(), "found": found["bits"][said].mean()}
+            table.append(counts | {f"evidence, {name}": f"{each:.0f}" for name, each in bits.items()})
+    say_table(f"{len(rows)} answers of {options.model}", table)
+
+
 def report_diffusion(options: argparse.Namespace) -> None:
     """It reads token ids, so that the true order still fits them."""
     wm, articles = key(colors=None), data.news(options.news)[: options.count]
@@ -240,6 +253,7 @@ def report_fit(options: argparse.Namespace) -> None:
 
 PARTS = {
     "chat": report_chat,
+    "read-back": report_read_back,
     "diffusion": report_diffusion,
     "false-positives": report_false_positives,
     "fit": report_fit,

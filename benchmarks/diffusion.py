@@ -27,6 +27,10 @@ ARMS = {
 TUNING = 100  # the settings were chosen on articles from this one on
 
 
+def openings(news: Path | None, tuning: bool, count: int) -> list[str]:
+    return [" ".join(article.split()[:OPENING_WORDS]) for article in data.news(news)[TUNING * tuning :][:count]]
+
+
 def texts(prompts: list[str], out: Path, device: str = "cpu", cache: bool = False, **settings: float) -> list[Row]:
     """Texts that were written before are read from `out`."""
     name = "-".join(f"{setting}-{value:g}" for setting, value in settings.items()) + "-cached" * cache
@@ -87,8 +91,7 @@ def main() -> None:
     options, columns = parser.parse_args(), {}
     if options.cache and options.device != "cpu":
         parser.error("--cache is for a CPU alone")
-    articles = data.news(options.news)[TUNING * options.tuning :][: options.count]
-    prompts = [" ".join(article.split()[:OPENING_WORDS]) for article in articles]
+    prompts = openings(options.news, options.tuning, options.count)
     write = partial(texts, prompts, options.out, options.device, options.cache)
     for arm in options.arms:
         marked = write(**ARMS[arm])

@@ -8,24 +8,27 @@ import argparse
 import hashlib
 import re
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, stats
 
-from benchmarks import chat, data, diffusion
+from benchmarks import cached_roberta, chat, data, diffusion
 from benchmarks.common import Row, add_device
 from dlm_wm import Watermark
 from dlm_wm.cli.terminal import say, say_table
 from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
-from dlm_wm.compare.inputs import OPENING_WORDS
 from dlm_wm.compare.statistics import share
 from dlm_wm.detect.calibration import Calibration
 from dlm_wm.detect.replay import Hints, excess_regrets, likelihood_ratios, replay
 from dlm_wm.detect.text.predictions import Predictions
+from dlm_wm.loading.families import profile_for
+from dlm_wm.loading.networks import Model, load_tokenizer
 from dlm_wm.proxy import load_proxy
+from dlm_wm.proxy.diffusion import DiffusionProxy
 from dlm_wm.scheme.fingerprint import Fingerprint
 from dlm_wm.scheme.identity import to_fragments
 from dlm_wm.scheme.levels import level_of
@@ -43,8 +46,9 @@ class Saved:
     """A proxy whose predictions are kept in a folder. The model is loaded only if some are missing."""
 
     def __init__(self, name: str, wm: Watermark, options: argparse.Namespace, ranks: dict | None = None) -> None:
-        self.name, self._ranks, self._folder = name, ranks, options.saved
-        self._load = lambda: load_proxy(name, [wm.fingerprint], device=options.device)
+        self.name, self._ranks, self._folder = name + ", cached" * options.cache, ranks, options.saved
+        load = partial(load_proxy, name, [wm.fingerprint], device=options.device)
+        self._load = partial(cached_proxy, wm) if options.cache else load
         self._folder.mkdir(parents=True, exist_ok=True)
 
     def predict(self, vocabulary: Vocabulary, texts: Sequence[np.ndarray], hints: Sequence[Hints]) -> list[Predictions]:
@@ -72,6 +76,13 @@ class Saved:
         if not np.array_equal(whole if "commit_ranks" in parts else whole[: len(ids)], ids):
             return None
         return Predictions(**{name: part[: len(ids)] for name, part in parts.items()}, tempered=tempered)
+
+
+@cache
+def cached_proxy(wm: Watermark) -> DiffusionProxy:
+    name, profile = wm.key.model, profile_for(wm.fingerprint)
+    model = Model(cached_roberta.load(name, cache=True), load_tokenizer(name, profile), profile)
+    return DiffusionProxy(model, wm.fingerprint.vocabulary)
 
 
 def edited(text: str, edit: str, seed: int) -> str:
@@ -140,11 +151,15 @@ def report_read_back(options: argparse.Namespace) -> None:
     say_table(f"{len(rows)} answers of {options.model}", table)
 
 
+def free_diffusion_texts(options: argparse.Namespace, tuning: bool = False) -> tuple[Watermark, list[Row]]:
+    prompts = diffusion.openings(options.news, tuning, options.count)
+    settings = {"length": options.length} | diffusion.ARMS["free"]
+    return key(colors=None), diffusion.texts(prompts, options.diffusion, options.device, options.cache, **settings)
+
+
 def report_diffusion(options: argparse.Namespace) -> None:
     """It reads token ids, so that the true order still fits them."""
-    wm, articles = key(colors=None), data.news(options.news)[: options.count]
-    prompts = [" ".join(article.split()[:OPENING_WORDS]) for article in articles]
-    rows = diffusion.texts(prompts, options.diffusion, options.device, length=options.length, **diffusion.ARMS["free"])
+    wm, rows = free_diffusion_texts(options)
     texts = [np.array(row["tokens"]) for row in rows]
     plain = read(wm, rows, texts, None)
     table = [line({"the proxy knows": "(no proxy)"}, plain, plain)]
@@ -276,6 +291,7 @@ def main() -> None:
         default=["nothing", "prompt", "order"],
         help="what the diffusion proxy is told. The order comes with the prompt.",
     )
+    parser.add_argument("--cache", action="store_true", help="RoBERTa writes and retraces with a key-value cache")
     parser.add_argument("--texts", type=int, default=8, help="of each kind, for the false positives")
     parser.add_argument("--keys", type=int, default=1000, help="for the false positives of one payload")
     parser.add_argument("--blind-keys", type=int, default=25, help="for the false positives of whole detections")

@@ -55,6 +55,7 @@ nav:
       - scanning.md
       - service.md
   - Reference:
+      - commands.md
       - api.md
       - format.md
       - paper.md

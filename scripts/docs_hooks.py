@@ -1,14 +1,19 @@
 """MkDocs hooks that let the same Markdown work in the repository and on the site.
 
-The README becomes the front page, and each source file that a page links to gets a page of its own.
+The README becomes the front page, each source file that a page links to gets a page of its own, and `::: commands`
+becomes the help of every command.
 """
 
 import posixpath
 import re
 from pathlib import Path
 
+import typer
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
+from typer.cli import get_docs_for_click
+
+from dlm_wm.cli import app
 
 ROOT = Path(__file__).parent.parent
 _LINK = re.compile(r"(?<=\]\()(?![a-z]+:|#)[^)#\s]+")
@@ -19,7 +24,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     pages = {"index.md": "README.md"} | {page.src_uri: f"docs/{page.src_uri}" for page in files.documentation_pages()}
     sources: set[str] = set()
     for page, path in pages.items():
-        markdown = _relinked(path, page, sources)
+        markdown = re.sub("^::: commands$", lambda _: _commands(), _relinked(path, page, sources), flags=re.MULTILINE)
         if old := files.get_file_from_path(page):
             files.remove(old)
         files.append(File.generated(config, page, content=markdown))
@@ -45,6 +50,12 @@ def _relinked(path: str, page: str, sources: set[str]) -> str:
         return posixpath.relpath(target, posixpath.dirname(page) or ".")
 
     return _LINK.sub(relink, (ROOT / path).read_text(encoding="utf-8"))
+
+
+def _commands() -> str:
+    group = typer.main.get_command(app)
+    whole = get_docs_for_click(obj=group, ctx=typer.Context(group), name="dlm-wm")
+    return whole[whole.index("\n## ") :]
 
 
 def _listing(source: str) -> str:

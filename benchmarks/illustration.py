@@ -156,7 +156,7 @@ def main() -> None:
     sentence = range(max(i for i in ends if i <= draw.position), min(i for i in ends if i > draw.position))
     print(QUESTIONS[options.question], "".join(words[i] for i in sentence), sep="\n")
     for word, probability, u in zip(draw.words, draw.probability, draw.u, strict=True):
-        print(f"|{word} | {probability:.2f} | {u:.2f} | {u ** (1 / probability):.3f} |")
+        print(f"|{word} | {probability:.2f} | {u:.3f} | {u ** (1 / probability):.3f} |")
     print(wm.detect(free.text).summary, wm.detect(free.text, identity=free.identity).summary, sep="\n")
     print(wm.detect(paced.text).summary)
 

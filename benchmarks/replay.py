@@ -23,7 +23,8 @@ from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
 from dlm_wm.compare.statistics import share
 from dlm_wm.detect.calibration import Calibration
-from dlm_wm.detect.replay import Hints, excess_regrets, likelihood_ratios, replay
+from dlm_wm.detect.replay import Hints, excess_regrets, likelihood_ratios, replay, scored_pairs
+from dlm_wm.detect.scored import ScoredPairs
 from dlm_wm.detect.text.predictions import Predictions
 from dlm_wm.loading.families import profile_for
 from dlm_wm.loading.networks import Model, load_tokenizer
@@ -40,6 +41,7 @@ EDITS = {"none": 0, "swap": 0.15, "deletion": 0.2}  # the share of the words. Ro
 RATES = (1e-1, 1e-2, 1e-3, 1e-4)
 PAYLOADS = 16  # that are tested under each key, for the false positives
 PRIOR = Calibration(1.2, 1.0, 0.4, 0.85, 0.88, 5.0, 1.3, 0.9)  # where a fit starts
+Levels = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of contexts and successors, under the true payload
 
 
 class Saved:
@@ -224,7 +226,7 @@ class Case(NamedTuple):
     fingerprint: Fingerprint
     ids: np.ndarray
     predictions: Predictions
-    levels: Callable[[np.ndarray, np.ndarray], np.ndarray]  # of contexts and successors, under the true payload
+    levels: Levels
 
     def bits(self, calibration: Calibration) -> float:
         context, successor, _, ratios = likelihood_ratios(*self[:3], None, calibration)
@@ -246,17 +248,19 @@ def fitted(cases: list[Case]) -> Calibration:
     return Calibration(*best.x.round(2).tolist())
 
 
+def true_levels(wm: Watermark, row: Row, scored: ScoredPairs | None = None) -> Levels:
+    """Under the row's identity, and the salt that its tokens fit best."""
+    fingerprint, payloads = wm.fingerprint, salted(wm, row["identity"])
+    salt = scores(counted(fingerprint, row["tokens"], scored), payloads).argmax()
+    true = fingerprint.scorer.codewords(payloads[salt][None])
+    return lambda context, successor: level_of(fingerprint.scorer.pairs(context, successor).ranks(true)[0])
+
+
 def report_fit(options: argparse.Namespace) -> None:
     (wm, rows, texts), cases = long_answers(options, tuning=True), []
     fingerprint = wm.fingerprint
     for seed, (row, text) in enumerate(zip(rows, texts, strict=True)):
-        payloads = salted(wm, row["identity"])
-        salt = scores(counted(fingerprint, row["tokens"]), payloads).argmax()
-        true = fingerprint.scorer.codewords(payloads[salt][None])
-
-        def levels(context: np.ndarray, successor: np.ndarray, true: Any = true) -> np.ndarray:
-            return level_of(fingerprint.scorer.pairs(context, successor).ranks(true)[0])
-
+        levels = true_levels(wm, row)
         for name in options.proxies or [options.model]:
             for edit in options.edits:
                 ids = np.array(fingerprint.vocabulary.encode(edited(text, edit, seed)))
@@ -266,12 +270,22 @@ def report_fit(options: argparse.Namespace) -> None:
     say(f"At an excess regret of {excess:.2f}: {fitted(cases)}")
 
 
+def report_diffusion_fit(options: argparse.Namespace) -> None:
+    (wm, rows), cases = free_diffusion_texts(options, tuning=True), []
+    for row in rows:
+        ids = np.array(row["tokens"])
+        (found,) = Saved(wm.key.model, wm, options).predict(wm.fingerprint.vocabulary, [ids], [Hints()])
+        cases.append(Case(wm.fingerprint, ids, found, true_levels(wm, row, scored_pairs(wm.fingerprint, ids, found))))
+    say(str(fitted(cases)))
+
+
 PARTS = {
     "chat": report_chat,
     "read-back": report_read_back,
     "diffusion": report_diffusion,
     "false-positives": report_false_positives,
     "fit": report_fit,
+    "fit-diffusion": report_diffusion_fit,
 }
 
 

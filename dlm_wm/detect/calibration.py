@@ -28,18 +28,23 @@ WRITER = Calibration(1.1, 0.69, 0.33, 0.98, 0.98, 5.31, 0.87, 0.69)
 SIBLING = Calibration(1.4, 1.49, 1.04, 0.94, 0.8, 5.7, 1.01, 0.32)
 EDITED = Calibration(1.25, 1.23, 0.66, 0.79, 0.78, 3.51, 1.05, 0.77)
 _EXCESSES = (0.15, 0.47, 1.03)  # the mean excess regret in each of those cases
+# From `python -m benchmarks.replay fit-diffusion --cache --count 16 --length 128`. A guessed order of commits is often
+# wrong about which neighbor a passed-over token had.
+RETRACED = Calibration(1.31, 0.99, 0.55, 0.85, 0.5, 5.07, 1.4, 0.89)
 _REACH = 96  # tokens on each side, over which that mean is taken
 _MOST_EXCESS = 10.0  # nats that one token adds to that mean
 
 
-def calibration_along(excess: np.ndarray, retraced: bool, fixed: Calibration | None = None) -> Calibration:
-    """From each token's regret beyond the proxy's own (tokens,), which is NaN where the proxy has nothing to say.
+def uniform(calibration: Calibration, tokens: int) -> Calibration:
+    """The same all along a text."""
+    return Calibration(*(np.full(tokens, each) for each in calibration))
 
-    retraced: the proxy guessed a diffusion model's order of commits, so it is never as good as the writer.
-    """
-    if fixed is not None or not len(excess):
-        return Calibration(*(np.full(len(excess), each) for each in fixed or SIBLING))
+
+def calibration_along(excess: np.ndarray) -> Calibration:
+    """From each token's regret beyond a causal proxy's own (tokens,), which is NaN where it has nothing to say."""
+    if not len(excess):
+        return uniform(SIBLING, 0)
     known = np.stack([np.nan_to_num(excess).clip(max=_MOST_EXCESS), ~np.isnan(excess)])
     totals, counts = sliding_window_view(np.pad(known, ((0, 0), (_REACH, _REACH))), 2 * _REACH + 1, axis=1).sum(axis=2)
-    nearby = np.maximum(totals / counts.clip(1), _EXCESSES[1] * retraced)
+    nearby = totals / counts.clip(1)
     return Calibration(*(np.interp(nearby, _EXCESSES, each) for each in zip(WRITER, SIBLING, EDITED, strict=True)))

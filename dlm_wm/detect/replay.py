@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dlm_wm.detect.calibration import Calibration, calibration_along
+from dlm_wm.detect.calibration import RETRACED, Calibration, calibration_along, uniform
 from dlm_wm.detect.pairs import Pairs
 from dlm_wm.detect.scored import ScoredPairs
 from dlm_wm.detect.significance import MOST_WEIGHT
@@ -75,9 +75,9 @@ def likelihood_ratios(
 
     fixed: one calibration for the whole text, as a fit needs.
     """
-    calibration = calibration_along(
-        excess_regrets(predictions, temperature), predictions.commit_ranks is not None, fixed
-    )
+    if fixed is None and predictions.commit_ranks is not None:
+        fixed = RETRACED
+    calibration = uniform(fixed, len(ids)) if fixed else calibration_along(excess_regrets(predictions, temperature))
     classes, size = fingerprint.classes(ids), fingerprint.layout.context + 1
     places = np.flatnonzero(classes != DUMMY)
     members = sliding_window_view(places, size) if len(places) >= size else np.zeros((0, size), np.int64)

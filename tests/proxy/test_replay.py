@@ -7,7 +7,7 @@ import transformers
 from scipy import stats
 
 from dlm_wm import WatermarkError
-from dlm_wm.detect.calibration import EDITED, SIBLING, WRITER, calibration_along
+from dlm_wm.detect.calibration import EDITED, WRITER, calibration_along
 from dlm_wm.detect.replay import Hints, replay, scored_pairs
 from dlm_wm.detect.text.predictions import NO_TOKEN, Predictions
 from dlm_wm.proxy import load_proxy, progress
@@ -53,11 +53,10 @@ def test_the_writer_names_a_text_that_the_key_alone_does_not(context):
 
 def test_a_proxy_is_believed_less_only_where_it_predicts_the_text_badly():
     excess = np.repeat([0.0, 2.0, np.nan], 300)
-    along = np.array(calibration_along(excess, retraced=False))
+    along = np.array(calibration_along(excess))
     assert along[:, 100] == pytest.approx(WRITER)
     assert along[:, 450] == pytest.approx(EDITED)
     assert np.isfinite(along).all()
-    assert np.array(calibration_along(excess, retraced=True))[:, 100] == pytest.approx(SIBLING)
 
 
 def test_what_the_investigator_knows_adds_evidence():

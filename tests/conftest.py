@@ -1,3 +1,4 @@
+import gc
 import json
 from types import SimpleNamespace
 
@@ -13,6 +14,10 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_configure():
+    gc.set_threshold(100_000)  # each full collection walks all of torch and transformers
 
 
 def pytest_runtest_setup(item):

@@ -44,9 +44,9 @@ def test_the_simulation_agrees_with_the_closed_forms():
     ("layout", "error_rate", "confidence"),
     [
         ({"bits": 32, "colors": 32, "key_format": 2}, 0.6, 0.95),
-        ({"bits": 16, "colors": 2, "key_format": 2}, 0.1, 0.9),
-        ({"bits": 64, "colors": 16, "fragment_bits": 8}, 0.3, 0.9),
-        ({"bits": 32, "colors": 4, "parity": False}, 0.0, 0.9),
+        pytest.param({"bits": 16, "colors": 2, "key_format": 2}, 0.1, 0.9, marks=pytest.mark.slow),
+        pytest.param({"bits": 64, "colors": 16, "fragment_bits": 8}, 0.3, 0.9, marks=pytest.mark.slow),
+        pytest.param({"bits": 32, "colors": 4, "parity": False}, 0.0, 0.9, marks=pytest.mark.slow),
     ],
     ids=str,
 )

@@ -29,7 +29,9 @@ def test_roberta_writes_english_that_carries_the_identity(wm):
 
 
 @short_text
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize(
+    "policy", [pytest.param(name, marks=() if name == "hybrid" else pytest.mark.slow) for name in POLICIES]
+)
 def test_every_policy_runs_on_roberta(policy):
     wm = key(key_format=2)  # where a pair that holds says more, so that 20 tokens are enough
     result = wm.generate("Doctors say", 5, policy, length=20, strength=99, protect=False, seed=1)

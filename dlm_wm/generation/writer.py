@@ -20,19 +20,26 @@ Seeds = int | Sequence[int] | None
 
 @dataclass(frozen=True)
 class Generated:
-    """One text that `Watermark.generate` wrote."""
+    """One text that `Watermark.generate` wrote.
 
-    text: str  # without the prompt
-    identity: int | None  # None under a key of 0 bits
-    verified: bool  # whether the identity can be read back from `text`, less any thinking
+    Attributes:
+        text: Without the prompt.
+        identity: None under a key of 0 bits.
+        verified: Whether the identity can be read back from `text`, less any thinking.
+        regrets: For each token, the best token's log-probability minus its own. None where a pipeline drew it.
+        fair_regrets: What an unmarked draw at the same position would have had, in expectation.
+        readable: By anyone with the "key", only with the "model" too, or "no".
+        model_evidence: About how many bits a reader with the model would get, for a causal model under format 3.
+    """
+
+    text: str
+    identity: int | None
+    verified: bool
     forward_passes: int
     tokens: list[int] = field(repr=False)
-    # For each token, the best token's log-probability minus its own. None where a pipeline drew it.
     regrets: list[float] | None = field(default=None, repr=False)
-    # What an unmarked draw at the same position would have had, in expectation.
     fair_regrets: list[float] | None = field(default=None, repr=False)
-    readable: Readable | None = None  # by anyone with the "key", only with the "model" too, or "no"
-    # About how many bits a reader with the model would get. Known for a causal model under a format 3 key.
+    readable: Readable | None = None
     model_evidence: float | None = field(default=None, repr=False)
 
 

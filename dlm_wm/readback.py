@@ -67,7 +67,8 @@ def report(readable: Sequence[Readable], read_with: Readable, strict: bool, outp
     if read_with == "key" and "model" in readable:
         sentences.append(
             f"In {readable.count('model')} of {len(readable)} {texts}, reading the identity takes the model as well as "
-            'the key (detect with a proxy). If that is your plan, pass read_with="model". If not, raise the pace.'
+            'the key (detect with a proxy). If that is your plan, pass read_with="model" (--read-with model). If not, '
+            "raise the pace."
         )
     if strict:
         _raise(UnmarkedError(" ".join(sentences), output, verified, readable))

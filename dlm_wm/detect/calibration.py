@@ -28,11 +28,12 @@ WRITER = Calibration(1.1, 0.69, 0.33, 0.98, 0.98, 5.31, 0.87, 0.69)
 SIBLING = Calibration(1.4, 1.49, 1.04, 0.94, 0.8, 5.7, 1.01, 0.32)
 EDITED = Calibration(1.25, 1.23, 0.66, 0.79, 0.78, 3.51, 1.05, 0.77)
 _EXCESSES = (0.15, 0.47, 1.03)  # the mean excess regret in each of those cases
+_REACH = 96  # tokens on each side, over which that mean is taken
+_MOST_EXCESS = 10.0  # nats that one token adds to that mean
+
 # From `python -m benchmarks.replay fit-diffusion --cache --count 16 --length 128`. A guessed order of commits is often
 # wrong about which neighbor a passed-over token had.
 RETRACED = Calibration(1.31, 0.99, 0.55, 0.85, 0.5, 5.07, 1.4, 0.89)
-_REACH = 96  # tokens on each side, over which that mean is taken
-_MOST_EXCESS = 10.0  # nats that one token adds to that mean
 
 
 def uniform(calibration: Calibration, tokens: int) -> Calibration:

@@ -41,11 +41,11 @@ class _Worker:
     def alive(self) -> bool:
         return self.ready and self._process is not None and self._process.is_alive()
 
-    def kill(self) -> None:
+    def kill(self, wait: bool = False) -> None:
         self.ready = False
         if self._process:
             self._process.kill()
-        self._executor.shutdown(wait=False, cancel_futures=True)
+        self._executor.shutdown(wait, cancel_futures=True)
 
 
 class Pool:
@@ -76,7 +76,7 @@ class Pool:
             for task in keepers:
                 task.cancel()
             for each in self._workers:
-                each.kill()
+                each.kill(wait=True)  # or Python, as it exits, may write to a pipe that the executor is closing
 
     @contextmanager
     def pending(self, short: bool) -> Iterator[None]:

@@ -8,6 +8,7 @@ import argparse
 import json
 from pathlib import Path
 
+from dlm_wm.compare.inputs import OPENING_WORDS
 from dlm_wm.errors import first_line
 
 FOLDER = Path("runs/data")
@@ -28,6 +29,11 @@ def add_options(parser: argparse.ArgumentParser, *names: str) -> None:
 def news(path: Path | None = None) -> list[str]:
     with (path or fetched("news")).open(encoding="utf-8") as file:
         return [json.loads(line)["text"] for line in file if line.strip()]
+
+
+def openings(path: Path | None) -> list[str]:
+    """The first words of each news article, as prompts."""
+    return [" ".join(article.split()[:OPENING_WORDS]) for article in news(path)]
 
 
 def wikitext(path: Path | None = None) -> str:

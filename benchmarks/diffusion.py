@@ -11,7 +11,6 @@ from benchmarks.common import Row, add_device, written
 from dlm_wm.cli.terminal import say_table
 from dlm_wm.compare import judges
 from dlm_wm.compare.edits import Editor
-from dlm_wm.compare.inputs import OPENING_WORDS
 from dlm_wm.compare.statistics import mean, share
 from tests.synthetic import GPT2, HUMAN, ROBERTA, key
 
@@ -28,7 +27,7 @@ TUNING = 100  # the settings were chosen on articles from this one on
 
 
 def openings(news: Path | None, tuning: bool, count: int) -> list[str]:
-    return [" ".join(article.split()[:OPENING_WORDS]) for article in data.news(news)[TUNING * tuning :][:count]]
+    return data.openings(news)[TUNING * tuning :][:count]
 
 
 def texts(prompts: list[str], out: Path, device: str = "cpu", cache: bool = False, **settings: float) -> list[Row]:

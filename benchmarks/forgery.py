@@ -11,7 +11,6 @@ from benchmarks import data
 from benchmarks.common import written
 from dlm_wm import Watermark
 from dlm_wm.cli.terminal import say, say_table
-from dlm_wm.compare.inputs import OPENING_WORDS
 from dlm_wm.compare.judges import load_judge
 from dlm_wm.compare.statistics import share
 from dlm_wm.scheme.identity import to_fragments
@@ -72,7 +71,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.synthetic and options.formats != [3]:
         parser.error("--synthetic is for format 3 alone")
-    prompts = [" ".join(article.split()[:OPENING_WORDS]) for article in data.news(options.news)]
+    prompts = data.openings(options.news)
     rng, table = np.random.default_rng(0), []
     for version in options.formats:
         wm = format_1_key(model=MODEL, colors=None) if version == 1 else key(model=MODEL, key_format=version)

@@ -115,10 +115,8 @@ class DenoisingState:
         """
         self._prepare(canvas)
         tables_of(self.fingerprint, logits.device).check_width(logits.shape[1])
-        biased, found = logits, None
-        if not self._is_free(temperature):
-            biased, index = logits.detach().clone(), torch.arange(len(logits), device=logits.device)
-            found = self.bias_in_place(canvas, where, biased, index, temperature)
+        free = self._is_free(temperature)
+        biased, found = (logits, None) if free else self._biased_copy(canvas, where, logits, temperature)
         self._open = _OpenStep(canvas, where, logits.detach(), biased, temperature, found)
         return biased
 
@@ -252,9 +250,13 @@ class DenoisingState:
 
     def bias(self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float) -> torch.Tensor:
         """A biased copy of the logits. At a written position the bias defends the token against an edit."""
-        biased = logits.detach().clone()
-        self.bias_in_place(canvas, where, biased, torch.arange(len(logits), device=logits.device), temperature)
-        return biased
+        return self._biased_copy(canvas, where, logits, temperature)[0]
+
+    def _biased_copy(
+        self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, temperature: float
+    ) -> tuple[torch.Tensor, Candidates | None]:
+        biased, index = logits.detach().clone(), torch.arange(len(logits), device=logits.device)
+        return biased, self.bias_in_place(canvas, where, biased, index, temperature)
 
     def bias_in_place(
         self, canvas: np.ndarray, where: np.ndarray, logits: torch.Tensor, index: torch.Tensor, temperature: float
